@@ -26,9 +26,9 @@ def real_array(values: ArrayLike, name: str) -> Array:
 
 
 def fast_shape(shape: Shape) -> Shape:
-    """The smallest shape that holds `shape` and has no prime factor above 5, which transforms quickly."""
-    # 30⁶⁴ is a multiple of just those lengths. SciPy has this too, but takes longer to import than a solve.
-    return tuple(next(n for n in itertools.count(least) if pow(30, 64, n) == 0) for least in shape)
+    """The smallest shape that holds `shape` and has no prime factor above 7, which transforms quickly."""
+    # 210⁶⁴ is a multiple of just those lengths. SciPy has this too, but takes longer to import than a solve.
+    return tuple(next(n for n in itertools.count(least) if pow(210, 64, n) == 0) for least in shape)
 
 
 class LazyArray(Protocol):

@@ -71,7 +71,7 @@ class Bregman:
     def advance(self) -> tuple[DataSquares, dict[str, Squares]]:
         """Take one iteration."""
         if not self._iteration:
-            self.fit.prepare(self._rhs)
+            self.fit.prepare()
             if self._is_warm or not all(first.order for first, *_ in self.terms.values()):
                 self._step_terms(relaxation=0.0)
             else:

@@ -32,7 +32,7 @@ class DataSquares(NamedTuple):
     gap: float = 0.0
     """Of `Hu - x`."""
     bregman: float = 0.0
-    """Of the Bregman variable `b`."""
+    """Of the Bregman variable `b`, which may be that of the step before."""
     excess: float = 1.0
     """Of `x - f`, over the discrepancy bound, before `lam` was updated."""
     drift: float = 0.0
@@ -50,13 +50,17 @@ class DataStep(ABC):
     def step(
         self, rhs: Array, ridge: Regulariser, out: Array, relaxation: float, growth: float = 1.0
     ) -> DataSquares:
-        """Take the linear step into `out`, update `x` and `b`, and multiply the penalty by `growth`.
+        """Multiply the penalty by `growth`, take the linear step into `out`, and update `x` and `b`.
 
         `rhs` is overwritten.
         """
 
-    def prepare(self, spare: Array) -> None:
-        """Make ready for the first step, with an image to overwrite."""
+    def prepare(self) -> None:
+        """Make ready for the first step."""
+        return
+
+    def release(self) -> None:
+        """Free the arrays that hold nothing between steps."""
         return
 
 
@@ -79,7 +83,7 @@ class DirectStep(DataStep):
             else problem.plain and Margin.suits(problem.domain)
         )
 
-    def prepare(self, spare: Array) -> None:
+    def prepare(self) -> None:
         data, window = self.problem.data, self.problem.domain.window
         if self.state is not None:
             self.state[window] = data[window]
@@ -91,7 +95,8 @@ class DirectStep(DataStep):
         if self.margin is None or self.state is None:
             self.solver.load(rhs)
         else:
-            self.margin.correct(self.state, rhs, self.lam, ridge, spare=out)
+            self.margin.prepare(self.lam, ridge, spare=out)
+            self.margin.correct(self.state, rhs, self.lam, ridge)
             self.solver.aim(self.state)
         self.solver.finish(self.lam, ridge, out)
         return DataSquares(excess=self.solver.misfit() / self.bound)
@@ -154,18 +159,26 @@ class PixelStep(DataStep):
         if isinstance(self.solver, Diagonal) and Margin.suits(problem.domain):
             self.margin = Margin(problem.domain, self.solver)
 
-    def prepare(self, spare: Array) -> None:
-        self._reflect(spare, 1.0)
+    def release(self) -> None:
+        if isinstance(self.solver, Diagonal):
+            self.solver.release()
 
     def step(
         self, rhs: Array, ridge: Regulariser, out: Array, relaxation: float, growth: float = 1.0
     ) -> DataSquares:
+        if self.margin is not None:
+            self.margin.prepare(self.penalty * growth, ridge, spare=out)
+        # Until the linear step is done, `out` holds its target.
+        bregman = self.term.reflect(rows_of(out), self.state, self.lam / self.penalty, 1 / growth)
+        self.penalty *= growth
+        self.solver.aim(out)
         if self.margin is None:
             self.solver.solve(rhs, self.penalty, ridge, out, blurred=rhs)
         else:
             state = self.state.reshape(rhs.shape)
-            self.margin.correct(state, rhs, self.penalty, ridge, spare=out)
-            self._reflect(rhs, 1.0)
+            self.margin.correct(out, rhs, self.penalty, ridge)
+            self.margin.copy(out, state)
+            self.solver.aim(out)
             self.margin.solver.finish(self.penalty, ridge, out, blurred=rhs)
             # The margin has had its step.
             self.margin.copy(state, rhs)
@@ -173,13 +186,7 @@ class PixelStep(DataStep):
         excess /= self.tau
         if self.projects:
             self.lam = self.penalty * _strength(self.lam / self.penalty, excess)
-        return DataSquares(gap, self._reflect(rhs, growth), excess, drift)
-
-    def _reflect(self, target: Array, growth: float) -> float:
-        bregman = self.term.reflect(rows_of(target), self.state, self.lam / self.penalty, 1 / growth)
-        self.solver.aim(target)
-        self.penalty *= growth
-        return bregman
+        return DataSquares(gap, bregman, excess, drift)
 
 
 def data_step(

@@ -125,13 +125,17 @@ class Huber(CompiledTerm):
     kernels = pointwise.robust_advance, pointwise.robust_reflect
 
     def __init__(self, problem: Problem, knees: Array, weights: Array | None = None) -> None:
-        """Both arrays are on the grid, and `knees` is in the solver's units."""
+        """`weights` are on the grid."""
         super().__init__(problem)
-        self.knees = rows_of(knees)
+        self.bend_at(knees)
         self.weights = np.ones_like(self.knees[:1]) if weights is None else rows_of(weights)
 
+    def bend_at(self, knees: Array) -> None:
+        """They are on the frame, in the solver's units."""
+        self.knees = self.problem.domain.extended_rows(knees)
+
     def arguments(self, strength: float, factor: float) -> tuple[list[Array], list[float]]:
-        return [self.weights, self.knees], [strength, factor]
+        return [self.weights, self.knees, self.problem.domain.row_sources], [strength, factor]
 
 
 def stated_term(problem: Problem) -> DataTerm:

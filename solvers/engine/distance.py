@@ -33,9 +33,10 @@ class Distance:
         # Steps of the golden ratio cover rows and columns evenly, whatever the shape.
         picks = np.sort((np.arange(_SAMPLES) * 0.6180339887498949 % 1 * used.size).astype(np.intp))
         picks = picks[used.ravel()[picks]]
-        places = np.unravel_index(picks if picks.size else np.flatnonzero(used), used.shape)
-        on_grid = tuple(place + window.start for place, window in zip(places, domain.window, strict=True))
-        self._places = np.ravel_multi_index(on_grid, domain.shape)
+        self.places = np.unravel_index(picks if picks.size else np.flatnonzero(used), used.shape)
+        """The frame's pixels that are watched."""
+        on_grid = tuple(at + window.start for at, window in zip(self.places, domain.window, strict=True))
+        self._on_grid = np.ravel_multi_index(on_grid, domain.shape)
         self._allowed: Array | float = (
             _ALLOWED * max(problem.noise, _LEAST_NOISE * problem.spread) / problem.scale
         )
@@ -47,18 +48,18 @@ class Distance:
         self._recent: deque[Array] = deque(maxlen=_COMPARED)
 
     def judge_by(self, scale: Array, wait: int) -> None:
-        """Take each pixel's distance against `scale`, an array on the grid, in place of sigma.
+        """Take the distance at each of `places` against its `scale`, in place of sigma.
 
         The first `wait` iterates are taken to be far, since a changed model takes some steps to move them.
         """
-        self._allowed, self._wait = _ALLOWED * scale.take(self._places), wait
+        self._allowed, self._wait = _ALLOWED * scale, wait
 
     def measure(self, image: Array, iteration: int, gap: float) -> float:
         """A residual that is under the default `tol` once the image is within a small share of sigma.
 
         `gap` is the rms by which `Hu` and its split still differ where there are data, in sigmas.
         """
-        self._recent.append(image.take(self._places))
+        self._recent.append(image.take(self._on_grid))
         if self._wait > 0:
             self._wait -= 1
             return 1.0

@@ -66,7 +66,7 @@ class DifferenceSplit(Split):
         self._typical_weight = 1.0
 
     def weigh(self, weights: Array) -> None:
-        """From now on the term is `weight Σ weights |Ku|`."""
+        """From now on the term is `weight Σ weights |Ku|`, with `weights` on the frame."""
         self._shrinkage.weigh(weights)
         self._typical_weight = float(weights.mean())
 
@@ -81,7 +81,7 @@ class DifferenceSplit(Split):
 
 
 class LevelSplit(Split):
-    """`weight Σ |u - sky|`, subject to `u >= floor`, which may be an array on the grid."""
+    """`weight Σ |u - sky|`, subject to `u >= floor`, which may be an array on the frame."""
 
     order = 0
 
@@ -91,7 +91,10 @@ class LevelSplit(Split):
         super().__init__(problem, weight, penalty)
         self.sky, self.state = sky, rows_of(problem.start())
         bound = np.asarray(np.finfo(self.dtype).min if floor is None else floor, self.dtype)
-        self.floor = rows_of(bound) if bound.ndim else np.full_like(self.state[:1], bound)
+        self.floor = (
+            problem.domain.extended_rows(bound) if bound.ndim else np.full_like(self.state[:1], bound)
+        )
+        self._sources = problem.domain.row_sources
         self._sums = np.zeros((len(self.state), 4))
 
     def step(self, image: Array, rhs: Array, relaxation: float, growth: float = 1.0) -> Squares:
@@ -100,6 +103,7 @@ class LevelSplit(Split):
             self.state,
             rows_of(rhs),
             self.floor,
+            self._sources,
             self._numbers(relaxation, growth, self.sky),
         )
         self.threads.run(pointwise.level_step, len(self.state), *arrays, self._sums)
@@ -111,7 +115,7 @@ class LevelSplit(Split):
         np.subtract(self.state, self.sky, out=rows)
         np.clip(rows, -threshold, threshold, out=rows)
         np.subtract(self.state, rows, out=rows)
-        np.maximum(rows, self.floor, out=rows)
+        np.maximum(rows, self.floor.take(self._sources, 0, mode="clip"), out=rows)
 
 
 class NormSplit(Split):

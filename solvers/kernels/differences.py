@@ -1,24 +1,25 @@
 """Finite differences of any order and rank, a row at a time so that the work stays in the cache.
 
-Images are (planes, rows, columns). An operator `K` is a table: `taps[t]` holds a component's number and the
-offsets along the three axes (-1, 0 or 1), and `factors[t]` the coefficient. Each component has an even
-number of taps, in a run. Past an edge an index wraps, or else stays at the edge. A field of components is
-(planes, rows, components, columns).
+Images are (planes, rows, columns). An operator `K` is a table of passes, each with four taps: `taps[p, t]`
+holds a component's number and the offsets along the three axes (-1, 0 or 1), and `factors[p, t]` the
+coefficient. A pass of `K` makes one component, and one of `Kᵀ` adds to one row. Past an edge an index wraps,
+or else stays at the edge. A field of components is (planes, rows, components, columns).
 
 Pieces are bands of rows, between `edges`. A band adds to the rows next to it, so kernels that apply `Kᵀ`
-take every second band from `parity` on.
+take every second band from `parity` on. Each pair of bands has a `scratch`: a spare row and then one for
+each component, all a vector longer than an image's row in whole vectors.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
-from solvers.core.arrays import Array
-from solvers.kernels.jit import any_int, inner, kernel, outlined
-from solvers.kernels.lanes import LANES, clipped_share, load, store
+import numpy as np
 
-# Keeps the reciprocal square root, which is an estimate refined once, away from zero and subnormal numbers.
-_TINY = 1e-30
+from solvers.core.arrays import Array
+from solvers.kernels.jit import any_bool, any_int, inner, kernel, outlined
+from solvers.kernels.lanes import LANES, filled_with, load, store
+from solvers.kernels.shrinkage import shrink_row
 
 
 @inner
@@ -37,116 +38,98 @@ def _clear(row: Array) -> None:
 
 
 @inner
-def _row(image: Array, z: int, y: int, tap: Array, wrap: bool) -> tuple[int, int]:
-    return _neighbour(z + tap[1], image.shape[0], wrap), _neighbour(y + tap[2], image.shape[1], wrap)
+def _row(image: Array, z: int, y: int, tap: Array, wrap: bool) -> int:
+    """Where the row begins that a tap reaches."""
+    planes, rows, width = image.shape
+    return int((_neighbour(z + tap[1], planes, wrap) * rows + _neighbour(y + tap[2], rows, wrap)) * width)
+
+
+@inner
+def _sum(source: Array, starts: Any, factors: Any, count: int, j: int, total: Any) -> Any:
+    total = total + factors[0] * load(source, starts[0] + j) + factors[1] * load(source, starts[1] + j)
+    if count > 2:
+        total = total + factors[2] * load(source, starts[2] + j) + factors[3] * load(source, starts[3] + j)
+    return total
+
+
+@inner
+def _set(source: Array, starts: Any, factors: Any, count: int, out: Array, at: int, width: int) -> None:
+    """A pass over all of a row but its two ends. The first and last vectors overlap the rest."""
+    end, zero = width - 1 - LANES, filled_with(out, 0)
+    for j in (1, end):
+        store(out, at + j, _sum(source, starts, factors, count, j, zero))
+    for j in range(LANES, end, LANES):
+        store(out, at + j, _sum(source, starts, factors, count, j, zero))
+
+
+@inner
+def _add(source: Array, starts: Any, factors: Any, count: int, out: Array, at: int, width: int) -> None:
+    """A pass over a whole row. The last vector may overlap the one before."""
+    end = width - LANES
+    last = _sum(source, starts, factors, count, end, load(out, at + end))
+    for j in range(0, end, LANES):
+        store(out, at + j, _sum(source, starts, factors, count, j, load(out, at + j)))
+    store(out, at + end, last)
 
 
 @outlined
 def _differentiate(out: Array, image: Array, z: int, y: int, taps: Array, factors: Array, wrap: bool) -> None:
     """`out[component] ← K image` for one row."""
     width = image.shape[2]
-    for t in range(0, factors.size, 2):
-        row, fresh = out[taps[t, 0]], t == 0 or taps[t, 0] != taps[t - 1, 0]
-        one, shift, factor = image[_row(image, z, y, taps[t], wrap)], taps[t, 3], factors[t]
-        two, other_shift, other_factor = (
-            image[_row(image, z, y, taps[t + 1], wrap)],
-            taps[t + 1, 3],
-            factors[t + 1],
+    is_wide = width >= LANES + 2
+    for p in range(len(factors)):
+        a, b, c, d = taps[p, 0], taps[p, 1], taps[p, 2], taps[p, 3]
+        rows = (
+            _row(image, z, y, a, wrap),
+            _row(image, z, y, b, wrap),
+            _row(image, z, y, c, wrap),
+            _row(image, z, y, d, wrap),
         )
-        start = 1 if min(shift, other_shift) < 0 else 0
-        stop = start + max(width - start - max(shift, other_shift, 0), 0) // LANES * LANES
-        for j in range(start, stop, LANES):
-            value = factor * load(one, j + shift) + other_factor * load(two, j + other_shift)
-            store(row, j, value if fresh else value + load(row, j))
-        for rest in range(stop, width + start):
-            j = rest if rest < width else 0
-            single = factor * one[_neighbour(j + shift, width, wrap)]
-            single += other_factor * two[_neighbour(j + other_shift, width, wrap)]
-            row[j] = single if fresh else single + row[j]
+        starts = rows[0] + a[3], rows[1] + b[3], rows[2] + c[3], rows[3] + d[3]
+        four, count = (factors[p, 0], factors[p, 1], factors[p, 2], factors[p, 3]), 4 if factors[p, 2] else 2
+        if is_wide and count == 2:
+            _set(image, starts, four, any_int(2), out, p * out.shape[1], width)
+        elif is_wide:
+            _set(image, starts, four, any_int(4), out, p * out.shape[1], width)
+        for j in range(0, width, width - 1 if is_wide else 1):
+            total = out.dtype.type(0)
+            for t in range(count):
+                total += four[t] * image.flat[rows[t] + _neighbour(j + taps[p, t, 3], width, wrap)]
+            out[p, j] = total
 
 
 @outlined
 def _spread(
-    values: Array, image: Array, z: int, y: int, taps: Array, factors: Array, scale: float, wrap: bool
+    work: Array, image: Array, z: int, y: int, taps: Array, factors: Array, scale: float, wrap: bool
 ) -> None:
-    """`image += scale Kᵀ values` for one row of each component."""
-    width = image.shape[2]
-    for t in range(factors.size):
-        if factors[t] == 0:
-            continue
-        row, out = values[taps[t, 0]], image[_row(image, z, y, taps[t], wrap)]
-        shift, factor = taps[t, 3], scale * factors[t]
-        start = 1 if shift < 0 else 0
-        stop = start + (width - abs(shift)) // LANES * LANES
-        for j in range(start, stop, LANES):
-            store(out, j + shift, load(out, j + shift) + factor * load(row, j))
-        for rest in range(stop, width + start):
-            j = rest if rest < width else 0
-            out[_neighbour(j + shift, width, wrap)] += factor * row[j]
-
-
-@inner
-def _share(
-    state: Array, counted: Array, slack: Array, j: int, components: int, threshold: float, zero: Any
-) -> Any:
-    """The share of `v` that shrinking takes off, `d / v`."""
-    squares = zero + _TINY
-    for c in range(components):
-        at = j * components + c * LANES
-        v = load(state, at)
-        squares = squares + load(counted, at) * v * v
-    return clipped_share(squares * load(slack, j), threshold)
-
-
-@inner
-def _shrink_row(
-    state: Array, counted: Array, slack: Array, work: Array, numbers: Array, sums: Array, components: int
-) -> None:
-    """Update a row of `v`, and turn `Ku` in `work` into `y - d`."""
-    threshold, relaxation, rescale = numbers[0], numbers[1], numbers[2]
-    pitch, shares = work.shape[1], work[components]
-    gap = size = motion = bregman = product = zero = 0.0 * load(sums, 0)
-    # The square roots have loops of their own, in which their long latencies overlap.
-    for j in range(0, pitch, LANES):
-        store(shares, j, _share(state, counted, slack, j, components, threshold, zero))
-    for j in range(0, pitch, LANES):
-        share = load(shares, j)
-        for c in range(components):
-            at = j * components + c * LANES
-            v, counts, change = load(state, at), load(counted, at), load(work, c * pitch + j)
-            y = v - counts * share * v
-            step = change - y
-            store(state, at, v + relaxation * step)
-            store(work, c * pitch + j, y)
-            gap, size = gap + counts * step * step, size + counts * change * change
-    for j in range(0, pitch, LANES):
-        store(shares, j, _share(state, counted, slack, j, components, threshold, zero))
-    for j in range(0, pitch, LANES):
-        share = load(shares, j)
-        for c in range(components):
-            at = j * components + c * LANES
-            v, counts = load(state, at), load(counted, at)
-            d = counts * share * v
-            y = v - d
-            moved = y - load(work, c * pitch + j)
-            store(work, c * pitch + j, y - rescale * d)
-            if rescale != 1:
-                store(state, at, y + rescale * d)
-            motion, bregman, product = motion + counts * moved * moved, bregman + d * d, product + y * d
-    for i, total in enumerate((gap, size, motion, bregman, product)):
-        store(sums, i * LANES, load(sums, i * LANES) + total)
-
-
-@outlined
-def _shrink(state: Array, counted: Array, slack: Array, work: Array, numbers: Array, sums: Array) -> None:
-    """A constant lets the compiler unroll the loops over the usual numbers of components."""
-    components = work.shape[0] - 1
-    if components == 2:
-        _shrink_row(state, counted, slack, work, numbers, sums, any_int(2))
-    elif components == 3:
-        _shrink_row(state, counted, slack, work, numbers, sums, any_int(3))
-    else:
-        _shrink_row(state, counted, slack, work, numbers, sums, components)
+    """`image += scale Kᵀ values` for one row of each component, which are in the scratch `work`."""
+    width, pitch = image.shape[2], work.shape[1]
+    for row in range(1, len(work)):
+        # What lies before a row's start, and after its end.
+        work[row - 1, pitch - 1] = work[row, width - 1] if wrap else 0
+        work[row, width] = work[row, 0] if wrap else 0
+    for p in range(len(factors)):
+        a, b, c, d = taps[p, 0], taps[p, 1], taps[p, 2], taps[p, 3]
+        at = _row(image, z, y, a, wrap)
+        starts = (
+            (a[0] + 1) * pitch - a[3],
+            (b[0] + 1) * pitch - b[3],
+            (c[0] + 1) * pitch - c[3],
+            (d[0] + 1) * pitch - d[3],
+        )
+        four = scale * factors[p, 0], scale * factors[p, 1], scale * factors[p, 2], scale * factors[p, 3]
+        if width < LANES:
+            for j in range(width):
+                for t in range(4):
+                    image.flat[at + j] += four[t] * work.flat[starts[t] + j]
+        elif factors[p, 2] == 0:
+            _add(work, starts, four, any_int(2), image, at, width)
+        else:
+            _add(work, starts, four, any_int(4), image, at, width)
+        for t in range(0 if wrap else 4):
+            if taps[p, t, 3]:
+                edge = 0 if taps[p, t, 3] < 0 else width - 1
+                image.flat[at + edge] += four[t] * work[taps[p, t, 0] + 1, edge]
 
 
 @kernel
@@ -160,35 +143,48 @@ def split_step(
     rhs: Array,
     taps: Array,
     factors: Array,
+    adjoint_taps: Array,
+    adjoint_factors: Array,
     wrap: bool,
     patterns: Array,
     pattern_of: Array,
+    runs: Array,
     slack: Array,
+    sources: Array,
     numbers: Array,
     scratch: Array,
     sums: Array,
+    parts: tuple[int, ...],
 ) -> None:
     """One step of the split `y = Ku`, whose `state` is `v = y + d` with `y = shrink(v, threshold)`.
 
         v += relaxation (Ku - y);   y, d = shrink(v), rescale (v - shrink(v));   rhs += penalty Kᵀ(y - d)
 
-    `state` is (planes, rows, vectors, components, LANES), a row being rounded up to whole vectors.
-    `patterns[pattern_of[z, y]]` is 1 where a component of that row counts in the norm; elsewhere it is free,
-    with `d = 0`. A pixel's threshold is divided by the root of its `slack`, which may be one row for all.
-    `numbers` holds threshold, relaxation, rescale and penalty. `sums[band]` gets, by lane, the
-    sums of squares of `Ku - y` (before the step), of `Ku`, of the change in `y`, and of `d`, and then the sum
-    of `y d`, which is `threshold Σ|y|`.
+    `state` is (planes, rows, vectors, components, LANES), a row being rounded up to whole vectors, and
+    `parts` has an entry for each component. `patterns[pattern_of[z, y]]` is 1 where a component of that row
+    counts in the norm; elsewhere it is free, with `d = 0`. `runs` holds the columns at which a run of whole
+    vectors starts and stops, where all of a pattern is 1. A pixel's threshold is divided by the root of its
+    `slack`, which is one row for all, or has a row for each of `sources`.
+
+    `numbers` holds threshold, relaxation, rescale and penalty.
+    `sums[band]` gets, by lane, the sums of squares of `Ku - y` (before the step), of `Ku`, of the change in
+    `y`, and of `d`, and then the sum of `y d`, which is `threshold Σ|y|`.
     """
-    penalty = numbers[3]
+    planes, rows, width = image.shape
     for band in range(2 * first + parity, min(2 * last, edges.size - 1), 2):
         work = scratch[band // 2]
         _clear(sums[band])
-        for z in range(image.shape[0]):
+        for z in range(planes):
             for y in range(edges[band], edges[band + 1]):
-                _differentiate(work, image, z, y, taps, factors, wrap)
-                row = slack[(z * image.shape[1] + y) % len(slack)]
-                _shrink(state[z, y], patterns[pattern_of[z, y]], row, work, numbers, sums[band])
-                _spread(work, rhs, z, y, taps, factors, penalty, wrap)
+                _differentiate(work[1:], image, z, y, taps, factors, wrap)
+                kind, row = pattern_of[z, y], slack[sources[z * rows + y] % len(slack)]
+                arrays = state[z, y], patterns[kind], row, work
+                ahead = image, rhs, (min(z + 1, planes - 1) * rows + y + 2) * width
+                start, stop = runs[kind]
+                shrink_row(arrays, ahead, numbers, sums[band], parts, start, stop, any_bool(False))
+                for span in ((0, start), (stop, row.size)):
+                    shrink_row(arrays, ahead, numbers, sums[band], parts, span[0], span[1], any_bool(True))
+                _spread(work, rhs, z, y, adjoint_taps, adjoint_factors, numbers[3], wrap)
 
 
 @kernel
@@ -202,7 +198,7 @@ def apply(
 
 
 @kernel
-def squared_sizes(
+def sizes(
     first: int,
     last: int,
     edges: Array,
@@ -215,23 +211,22 @@ def squared_sizes(
     pattern_of: Array,
     scratch: Array,
 ) -> None:
-    """`out ← |K image|²`, of the components that count. Pieces are pairs of bands."""
-    components, pitch = scratch.shape[1] - 1, scratch.shape[2]
+    """`out ← |K image|`, of the components that count. Pieces are pairs of bands."""
+    components, pitch = len(factors), scratch.shape[2]
     for pair in range(first, last):
         work = scratch[pair]
         for z in range(image.shape[0]):
             for y in range(edges[2 * pair], edges[2 * pair + 2]):
-                _differentiate(work, image, z, y, taps, factors, wrap)
-                counted, squares, row = patterns[pattern_of[z, y]], work[components], out[z, y]
-                _clear(squares)
-                for c in range(components):
-                    for j in range(0, pitch, LANES):
-                        v = load(work, c * pitch + j)
-                        store(
-                            squares, j, load(squares, j) + load(counted, j * components + c * LANES) * v * v
-                        )
+                _differentiate(work[1:], image, z, y, taps, factors, wrap)
+                counted, squares, row = patterns[pattern_of[z, y]], work[0], out[z, y]
+                for j in range(0, row.size, LANES):
+                    total = filled_with(work, 0)
+                    for c in range(components):
+                        v = load(work, (c + 1) * pitch + j)
+                        total = total + load(counted, j * components + c * LANES) * v * v
+                    store(squares, j, total)
                 for j in range(row.size):
-                    row[j] = squares[j]
+                    row[j] = np.sqrt(squares[j])
 
 
 @kernel
@@ -246,9 +241,15 @@ def add_adjoint(
     factors: Array,
     wrap: bool,
     scale: float,
+    scratch: Array,
 ) -> None:
     """`out += scale Kᵀ field`."""
     for band in range(2 * first + parity, min(2 * last, edges.size - 1), 2):
+        work = scratch[band // 2]
         for z in range(out.shape[0]):
             for y in range(edges[band], edges[band + 1]):
-                _spread(field[z, y], out, z, y, taps, factors, scale, wrap)
+                for c in range(field.shape[2]):
+                    row, values = work[c + 1], field[z, y, c]
+                    for j in range(values.size):
+                        row[j] = values[j]
+                _spread(work, out, z, y, taps, factors, scale, wrap)

@@ -1,10 +1,10 @@
-"""A real FFT for convolution, for lengths with no prime factor above 5.
+"""A real FFT for convolution, for lengths with no prime factor above 7.
 
 SciPy's FFT allocates on each call, uses half of an AVX register and sorts its output; a solve needs none of
-that. Here eight transforms run at once, one in each lane, in place. A spectrum stays in the digit-reversed
+that. Here sixteen transforms run at once, one in each lane, in place. A spectrum stays in the digit-reversed
 order that decimation in frequency leaves. The inverse takes the same passes backwards.
 
-An entry is eight real parts and then eight imaginary parts. A `FftPlan` describes one length.
+An entry is a vector of real parts and then one of imaginary parts. A `FftPlan` describes one length.
 """
 
 from __future__ import annotations
@@ -14,20 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from solvers.core.arrays import Array
+from solvers.kernels.butterflies import RADICES, butterfly
 from solvers.kernels.jit import any_bool, any_int, inner, kernel, outlined
-from solvers.kernels.lanes import LANES, load, store, transpose
+from solvers.kernels.lanes import LANES, load, prefetch, store, transpose
 
 ENTRY = 2 * LANES
 BAND = 2 * LANES
-"""Rows that are transformed together: eight as real parts and eight as imaginary parts."""
+"""Rows that are transformed together: half as real parts and half as imaginary parts."""
 _TILE = LANES * LANES
 # Runs of at most this many entries stay in the first-level cache through all their passes.
-_LEAF = 256
-_SIN_60 = 0.8660254037844386
-_COS_72, _SIN_72 = 0.30901699437494745, 0.9510565162951535
-_COS_144, _SIN_144 = -0.8090169943749475, 0.5877852522924731
-
-Complex = tuple[Any, Any]
+_LEAF = 216
 
 
 class FftPlan(NamedTuple):
@@ -42,7 +38,7 @@ class FftPlan(NamedTuple):
 def radices(length: int) -> list[int] | None:
     """The factors that the passes take off a length, or None if there is no way."""
     factors = []
-    for radix in (4, 2, 3, 5):
+    for radix in RADICES:
         while length % radix == 0:
             factors.append(radix)
             length //= radix
@@ -63,85 +59,6 @@ def scratch_size(width: int) -> int:
 
 
 @inner
-def _add(a: Complex, b: Complex) -> Complex:
-    return a[0] + b[0], a[1] + b[1]
-
-
-@inner
-def _subtract(a: Complex, b: Complex) -> Complex:
-    return a[0] - b[0], a[1] - b[1]
-
-
-@inner
-def _mix(a: Complex, weight_a: float, b: Complex, weight_b: float) -> Complex:
-    return weight_a * a[0] + weight_b * b[0], weight_a * a[1] + weight_b * b[1]
-
-
-@inner
-def _turn(a: Complex, b: Complex) -> tuple[Complex, Complex]:
-    """`a - i b` and `a + i b`."""
-    return (a[0] + b[1], a[1] - b[0]), (a[0] - b[1], a[1] + b[0])
-
-
-@inner
-def _get(data: Array, at: int, roots: Array, root: int, inverse: bool) -> Complex:
-    """Inverse passes swap the two parts, which conjugates the transform, and twiddle on the way in."""
-    if not inverse:
-        return load(data, at), load(data, at + LANES)
-    re, im = load(data, at + LANES), load(data, at)
-    if root == 0:
-        return re, im
-    cos, sin = roots[np.uintp(root), 0], roots[np.uintp(root), 1]
-    return re * cos - im * sin, re * sin + im * cos
-
-
-@inner
-def _put(data: Array, at: int, roots: Array, root: int, inverse: bool, value: Complex) -> None:
-    re, im = value
-    if inverse:
-        re, im = im, re
-    elif root != 0:
-        cos, sin = roots[np.uintp(root), 0], roots[np.uintp(root), 1]
-        re, im = re * cos - im * sin, re * sin + im * cos
-    store(data, at, re)
-    store(data, at + LANES, im)
-
-
-@inner
-def _butterfly(data: Array, at: int, gap: int, radix: int, roots: Array, root: int, inverse: bool) -> None:
-    a, b = _get(data, at, roots, any_int(0), inverse), _get(data, at + gap, roots, root, inverse)
-    if radix == 2:
-        a, b = _add(a, b), _subtract(a, b)
-    else:
-        c = _get(data, at + 2 * gap, roots, 2 * root, inverse)
-        if radix == 3:
-            both = _add(b, c)
-            b, c = _turn(_mix(a, 1.0, both, -0.5), _mix(b, _SIN_60, c, -_SIN_60))
-            a = _add(a, both)
-        else:
-            d = _get(data, at + 3 * gap, roots, 3 * root, inverse)
-            if radix == 4:
-                even, odd = _add(a, c), _add(b, d)
-                b, d = _turn(_subtract(a, c), _subtract(b, d))
-                a, c = _add(even, odd), _subtract(even, odd)
-            else:
-                e = _get(data, at + 4 * gap, roots, 4 * root, inverse)
-                outer, inside, rise, fall = _add(b, e), _add(c, d), _subtract(b, e), _subtract(c, d)
-                b, e = _turn(
-                    _add(a, _mix(outer, _COS_72, inside, _COS_144)), _mix(rise, _SIN_72, fall, _SIN_144)
-                )
-                c, d = _turn(
-                    _add(a, _mix(outer, _COS_144, inside, _COS_72)), _mix(rise, _SIN_144, fall, -_SIN_72)
-                )
-                a = _add(a, _add(outer, inside))
-                _put(data, at + 4 * gap, roots, 4 * root, inverse, e)
-            _put(data, at + 3 * gap, roots, 3 * root, inverse, d)
-        _put(data, at + 2 * gap, roots, 2 * root, inverse, c)
-    _put(data, at + gap, roots, root, inverse, b)
-    _put(data, at, roots, any_int(0), inverse, a)
-
-
-@inner
 def _runs(
     data: Array, start: int, lines: int, count: int, span: int, radix: int, roots: Array, inverse: bool
 ) -> None:
@@ -150,7 +67,7 @@ def _runs(
     for run in range(start, start + count * step, radix * gap):
         root, left = any_int(0), lines
         for at in range(run, run + gap, ENTRY):
-            _butterfly(data, at, gap, radix, roots, root, inverse)
+            butterfly((data, at, gap, roots, root, inverse), radix)
             left -= 1
             if left == 0:
                 root, left = root + turn, lines
@@ -165,6 +82,10 @@ def _pass(
         _runs(data, start, lines, count, span, any_int(4), roots, inverse)
     elif size == 3 * span:
         _runs(data, start, lines, count, span, any_int(3), roots, inverse)
+    elif size == 6 * span:
+        _runs(data, start, lines, count, span, any_int(6), roots, inverse)
+    elif size == 7 * span:
+        _runs(data, start, lines, count, span, any_int(7), roots, inverse)
     elif size == 5 * span:
         _runs(data, start, lines, count, span, any_int(5), roots, inverse)
     else:
@@ -211,6 +132,13 @@ def _backward(data: Array, start: int, lines: int, sizes: Array, roots: Array) -
 
 
 @inner
+def _fetch(array: Array, start: int) -> None:
+    """Each pass over a band fetches, a tile at a time, what the next one will touch."""
+    for at in range(start, start + _TILE, LANES):
+        prefetch(array, at)
+
+
+@inner
 def _band_count(last: int, rows: int) -> int:
     """Leftover rows make a band that overlaps the one before. One thread takes both, in order."""
     return last + 1 if last == rows // BAND and rows % BAND else last
@@ -238,6 +166,9 @@ def rows_forward(
                 transpose(
                     image, (row + part * LANES) * width + x, width, scratch, x * ENTRY + part * LANES, ENTRY
                 )
+                _fetch(
+                    spectrum, (column // BAND * rows + row) * ENTRY + (2 * part + column // LANES % 2) * _TILE
+                )
         _forward(scratch, any_int(0), any_int(1), sizes, roots)
         for block in range(spectrum.shape[0]):
             # Two real rows went in as one complex row; their spectra are its even and odd parts.
@@ -255,6 +186,7 @@ def rows_forward(
             for tile in range(4):
                 at = (block * rows + row + tile // 2 * LANES) * ENTRY + tile % 2 * LANES
                 transpose(scratch, tiles + tile * _TILE, LANES, spectrum, at, ENTRY)
+                _fetch(image, (row + BAND) * width + (4 * block + tile) * _TILE)
 
 
 @kernel
@@ -278,6 +210,7 @@ def rows_inverse(
             for tile in range(4):
                 at = (block * rows + row + tile // 2 * LANES) * ENTRY + tile % 2 * LANES
                 transpose(spectrum, at, ENTRY, scratch, tiles + tile * _TILE, LANES)
+                _fetch(image, row * width + (4 * block + tile) * _TILE)
             for k in range(block * LANES, min((block + 1) * LANES, width // 2 + 1)):
                 here, mirror = places[k] * ENTRY, places[-k] * ENTRY
                 imaginary = 0.0 if here == mirror else scale
@@ -294,6 +227,10 @@ def rows_inverse(
                 x = min(column, width - LANES)
                 transpose(
                     scratch, x * ENTRY + part * LANES, ENTRY, image, (row + part * LANES) * width + x, width
+                )
+                _fetch(
+                    spectrum,
+                    (column // BAND * rows + row + BAND) * ENTRY + (2 * part + column // LANES % 2) * _TILE,
                 )
 
 

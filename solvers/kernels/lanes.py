@@ -1,4 +1,4 @@
-"""A SIMD value for Numba: eight floats with `+ - * /`, which LLVM maps to the CPU's vector registers.
+"""A SIMD value for Numba: sixteen floats with `+ - * /`, which LLVM maps to the CPU's vector registers.
 
 LLVM cannot vectorise in-place butterflies or transposes by itself, because it cannot rule out aliasing.
 Indices here count elements from the start of a C-contiguous array of any shape, and are not checked.
@@ -14,20 +14,23 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
+LANES = 16
 _INDEX = ir.IntType(32)
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+    """With several `parts`, it is as many such values. One of a single part then applies to each."""
+
+    def __init__(self, dtype: Any, parts: int = 1) -> None:
+        self.dtype, self.parts = dtype, parts
+        super().__init__(name=f"Lanes({dtype}, {parts})")
 
 
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         vector = ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES)
-        super().__init__(manager, lanes, vector)  # type: ignore[no-untyped-call]
+        whole = vector if lanes.parts == 1 else ir.ArrayType(vector, lanes.parts)
+        super().__init__(manager, lanes, whole)  # type: ignore[no-untyped-call]
 
 
 register_model(Lanes)(_LanesModel)
@@ -47,17 +50,28 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -
     if isinstance(kind, Lanes):
         return value
     scalar = context.cast(builder, value, kind, lanes.dtype)
-    vector = builder.insert_element(ir.Constant(context.get_value_type(lanes), None), scalar, _INDEX(0))
+    vector = builder.insert_element(
+        ir.Constant(context.get_value_type(Lanes(lanes.dtype)), None), scalar, _INDEX(0)
+    )
     return _shuffle(builder, vector, vector, [0] * LANES)
 
 
 def _load(_: Any, array: Any, index: Any) -> Any:
-    """`load(array, index)`: the eight values from `index` on."""
+    """`load(array, index)`: the `LANES` values from `index` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, array, *values), align=1)
 
     return Lanes(array.dtype)(array, types.intp), generate
+
+
+def _filled_with(_: Any, array: Any, value: Any) -> Any:
+    """`filled_with(array, value)`: a number in all lanes, in the array's type."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _as_lanes(context, builder, values[1], value, Lanes(array.dtype))
+
+    return Lanes(array.dtype)(array, value), generate
 
 
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
@@ -70,24 +84,85 @@ def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, types.intp, value), generate
 
 
-def _transpose(_: Any, source: Any, start: Any, pitch: Any, target: Any, place: Any, step: Any) -> Any:
-    """`transpose(source, start, pitch, target, place, step)`: copy 8 rows of 8 values, transposed."""
+def _parts(builder: Any, value: Any) -> list[Any]:
+    if isinstance(value.type, ir.VectorType):
+        return [value]
+    return [builder.extract_value(value, number) for number in range(value.type.count)]
+
+
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else cgutils.pack_array(builder, parts)
+
+
+def _addresses(context: Any, builder: Any, array_type: Any, values: Any, count: int) -> list[Any]:
+    """From an array, an index and a step."""
+    array, first, step = values
+    indices = (builder.add(first, builder.mul(step, step.type(number))) for number in range(count))
+    return [_address(context, builder, array_type, array, index) for index in indices]
+
+
+def _load_parts(_: Any, array: Any, index: Any, step: Any, parts: Any) -> Any:
+    """`load_parts(array, index, step, parts)`: a value for each entry of a tuple, `step` apart, as one."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        places = _addresses(context, builder, array, values[:3], len(parts))
+        return _joined(builder, [builder.load(place, align=1) for place in places])
+
+    return Lanes(array.dtype, len(parts))(array, types.intp, types.intp, parts), generate
+
+
+def _store_parts(_: Any, array: Any, index: Any, step: Any, value: Any) -> Any:
+    """`store_parts(array, index, step, value)`: the reverse of `load_parts`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def row(kind: Any, array: Any, first: Any, stride: Any, number: int) -> Any:
-            index = builder.add(first, builder.mul(stride, stride.type(number)))
-            return _address(context, builder, kind, array, index)
+        places = _addresses(context, builder, array, values[:3], value.parts)
+        for part, place in zip(_parts(builder, values[3]), places, strict=True):
+            builder.store(part, place, align=1)
 
-        rows = [builder.load(row(source, values[0], values[1], values[2], i), align=1) for i in range(LANES)]
-        # Swap the off-diagonal blocks of side 4, 2 and 1.
-        for side in (4, 2, 1):
+    return types.none(array, types.intp, types.intp, value), generate
+
+
+def _packed(_: Any, parts: Any) -> Any:
+    """`packed(parts)`: one value from a tuple of several."""
+    return Lanes(parts[0].dtype, len(parts))(parts), lambda context, builder, signature, values: values[0]
+
+
+def _unpacked(_: Any, value: Any) -> Any:
+    """`unpacked(value)`: the reverse of `packed`."""
+    parts = types.UniTuple(Lanes(value.dtype), value.parts)
+    return parts(value), lambda context, builder, signature, values: values[0]
+
+
+def _add_products(_: Any, total: Any, left: Any, right: Any) -> Any:
+    """`add_products(total, left, right)`: `total + Σ left right`, over the parts."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = values[0]
+        for factors in zip(_parts(builder, values[1]), _parts(builder, values[2]), strict=True):
+            result = builder.fadd(result, builder.fmul(*factors, flags=("contract",)), flags=("contract",))
+        return result
+
+    return total(total, left, left), generate
+
+
+def _transpose(_: Any, source: Any, start: Any, pitch: Any, target: Any, place: Any, step: Any) -> Any:
+    """`transpose(source, start, pitch, target, place, step)`: copy a square of side `LANES`, transposed."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        rows = [
+            builder.load(place, align=1) for place in _addresses(context, builder, source, values[:3], LANES)
+        ]
+        # Swap the off-diagonal blocks of each side in turn.
+        for side in (8, 4, 2, 1):
             upper = [LANES + j - side if j & side else j for j in range(LANES)]
             lower = [LANES + j if j & side else j + side for j in range(LANES)]
             for i in (i for i in range(LANES) if not i & side):
                 pair = rows[i], rows[i + side]
                 rows[i], rows[i + side] = _shuffle(builder, *pair, upper), _shuffle(builder, *pair, lower)
-        for i, vector in enumerate(rows):
-            builder.store(vector, row(target, values[3], values[4], values[5], i), align=1)
+        for vector, address in zip(
+            rows, _addresses(context, builder, target, values[3:], LANES), strict=True
+        ):
+            builder.store(vector, address, align=1)
 
     return types.none(source, types.intp, types.intp, target, types.intp, types.intp), generate
 
@@ -115,16 +190,31 @@ def _where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any
     return left(left, right, then, otherwise), generate
 
 
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """`prefetch(array, index)`: start to bring that value into the second-level cache. Any index is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.none(array, types.intp), generate
+
+
 def _define(operation: Any, instruction: str) -> None:
     """Give `Lanes` an arithmetic operator. A number on either side is rounded to the lanes' type."""
 
     def typed(_: Any, left: Any, right: Any) -> Any:
-        lanes = left if isinstance(left, Lanes) else right
+        lanes = max(left, right, key=lambda kind: getattr(kind, "parts", 0))
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            first = _as_lanes(context, builder, values[0], left, lanes)
-            second = _as_lanes(context, builder, values[1], right, lanes)
-            return getattr(builder, instruction)(first, second, flags=("contract",))
+            first = _parts(builder, _as_lanes(context, builder, values[0], left, lanes))
+            second = _parts(builder, _as_lanes(context, builder, values[1], right, lanes))
+            pairs = ((first[k % len(first)], second[k % len(second)]) for k in range(lanes.parts))
+            return _joined(
+                builder, [getattr(builder, instruction)(*pair, flags=("contract",)) for pair in pairs]
+            )
 
         return lanes(left, right), generate
 
@@ -140,10 +230,17 @@ def _define(operation: Any, instruction: str) -> None:
 
 
 load: Any = intrinsic(_load)
+filled_with: Any = intrinsic(_filled_with)
 store: Any = intrinsic(_store)
+load_parts: Any = intrinsic(_load_parts)
+store_parts: Any = intrinsic(_store_parts)
+packed: Any = intrinsic(_packed)
+unpacked: Any = intrinsic(_unpacked)
+add_products: Any = intrinsic(_add_products)
 transpose: Any = intrinsic(_transpose)
 clipped_share: Any = intrinsic(_clipped_share)
 where_less: Any = intrinsic(_where_less)
+prefetch: Any = intrinsic(_prefetch)
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")

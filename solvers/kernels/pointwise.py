@@ -151,14 +151,21 @@ def robust_advance(
     data: Array,
     weights: Array,
     knees: Array,
+    sources: Array,
     numbers: Array,
     sums: Array,
 ) -> None:
-    """`gaussian_advance` for Huber's loss, with a knee for each pixel."""
+    """`gaussian_advance` for Huber's loss, with a knee for each pixel. `sources` picks a row's knees."""
     strength, relaxation = numbers[0], numbers[1]
     zero, one = numbers.dtype.type(0), numbers.dtype.type(1)
     for row in range(first, last):
-        hu, v, f, w, knee = blurred[row], state[row], data[row], weights[row % weights.shape[0]], knees[row]
+        hu, v, f, w, knee = (
+            blurred[row],
+            state[row],
+            data[row],
+            weights[row % weights.shape[0]],
+            knees[sources[row]],
+        )
         gap = drift = zero
         for j in range(v.size):
             step = hu[j] - v[j] + _pull(v[j], f[j], strength * w[j], knee[j], zero, one)
@@ -177,6 +184,7 @@ def robust_reflect(
     data: Array,
     weights: Array,
     knees: Array,
+    sources: Array,
     numbers: Array,
     sums: Array,
 ) -> None:
@@ -184,7 +192,13 @@ def robust_reflect(
     strength, rescale = numbers[0], numbers[1]
     zero, one = numbers.dtype.type(0), numbers.dtype.type(1)
     for row in range(first, last):
-        target, v, f, w, knee = out[row], state[row], data[row], weights[row % weights.shape[0]], knees[row]
+        target, v, f, w, knee = (
+            out[row],
+            state[row],
+            data[row],
+            weights[row % weights.shape[0]],
+            knees[sources[row]],
+        )
         bregman = zero
         for j in range(v.size):
             b = _pull(v[j], f[j], strength * w[j], knee[j], zero, one)
@@ -203,17 +217,26 @@ def _sparse(v: float, threshold: float, sky: float, floor: float) -> float:
 
 @kernel
 def level_step(
-    first: int, last: int, image: Array, state: Array, rhs: Array, floors: Array, numbers: Array, sums: Array
+    first: int,
+    last: int,
+    image: Array,
+    state: Array,
+    rhs: Array,
+    floors: Array,
+    sources: Array,
+    numbers: Array,
+    sums: Array,
 ) -> None:
     """One step of the split `s = u`, as `differences.split_step` takes it for `y = Ku`.
 
-    `numbers` holds threshold, relaxation, rescale, penalty and sky; `floors` may be a single row.
+    `numbers` holds threshold, relaxation, rescale, penalty and sky. `floors` is a single row, or has one
+    for each of `sources`.
     `sums[row]` gets the sums of squares of `u - s`, of `u - sky`, of the change in `s`, and of `b`.
     """
     threshold, relaxation, rescale, penalty = numbers[0], numbers[1], numbers[2], numbers[3]
     sky, zero = numbers[4], numbers.dtype.type(0)
     for row in range(first, last):
-        u, v, out, floor = image[row], state[row], rhs[row], floors[row % floors.shape[0]]
+        u, v, out, floor = image[row], state[row], rhs[row], floors[sources[row] % len(floors)]
         gap = size = motion = bregman = zero
         for j in range(v.size):
             old = _sparse(v[j], threshold, sky, floor[j])

@@ -1,61 +1,94 @@
-"""Wiener shrinkage in the DCT of every 8x8 block of a tile. Inner loops run along rows, and vectorise."""
+"""Wiener shrinkage in the DCT of every 8x8 block of a band, with neighbouring blocks in the lanes.
+
+A value of eight parts holds a block's row, its column, or their coefficients. The transform leaves out a
+factor on each coefficient, which saves multiplications: `SQUARED_NORMS` are those of its waves.
+"""
 
 from __future__ import annotations
+
+import math
+from typing import Any
 
 import numpy as np
 
 from solvers.core.arrays import Array
 from solvers.kernels.jit import inner, kernel
+from solvers.kernels.lanes import (
+    LANES,
+    add_products,
+    filled_with,
+    load,
+    load_parts,
+    packed,
+    prefetch,
+    store,
+    store_parts,
+    unpacked,
+)
 
 SIDE = 8
-_TINY = np.float32(1e-20)
+SQUARED_NORMS = 4 / np.cos(np.pi / 16 * np.array([4, 1, 2, 3, 4, 3, 2, 1])) ** 2
+
+_EIGHT = (0,) * SIDE
+_LINE = SIDE * LANES
+_HALF_ROOT = math.sqrt(0.5)
+_TAN_1, _TAN_2, _TAN_3 = (math.tan(math.pi / 16 * k) for k in (1, 2, 3))
+_TINY = 1e-20
 
 
 @inner
-def _down_columns(basis: Array, image: Array, top: int, out: Array) -> None:
-    for a in range(SIDE):
-        for x in range(image.shape[1]):
-            total = np.float32(0)
-            for r in range(SIDE):
-                total += basis[a, r] * image[top + r, x]
-            out[a, x] = total
+def _forward(values: Any) -> Any:
+    x0, x1, x2, x3, x4, x5, x6, x7 = unpacked(values)
+    s0, s1, s2, s3, d0, d1, d2, d3 = x0 + x7, x1 + x6, x2 + x5, x3 + x4, x0 - x7, x1 - x6, x2 - x5, x3 - x4
+    e0, e1, f0, f1, both, apart = s0 + s3, s1 + s2, s0 - s3, s1 - s2, d1 + d2, d1 - d2
+    p, q = d0 + _HALF_ROOT * both, d0 - _HALF_ROOT * both
+    r, s = d3 + _HALF_ROOT * apart, d3 - _HALF_ROOT * apart
+    low = e0 + e1, p + _TAN_1 * r, f0 + _TAN_2 * f1, q - _TAN_3 * s
+    return packed((*low, e0 - e1, _TAN_3 * q + s, _TAN_2 * f0 - f1, _TAN_1 * p - r))
 
 
 @inner
-def _shrink_row(
-    wave: Array, noisy: Array, pilot: Array, variance: Array, mix: Array, out: Array, kept: Array
-) -> None:
-    low, middle, high = variance[0], variance[1], variance[2]
-    for x in range(kept.size):
-        value = guide = np.float32(0)
-        for r in range(SIDE):
-            value += wave[r] * noisy[x + r]
-            guide += wave[r] * pilot[x + r]
+def _backward(coefficients: Any) -> Any:
+    """The transpose of `_forward`."""
+    c0, c1, c2, c3, c4, c5, c6, c7 = unpacked(coefficients)
+    e0, e1, f0, f1 = c0 + c4, c0 - c4, c2 + _TAN_2 * c6, _TAN_2 * c2 - c6
+    p, q, r, s = c1 + _TAN_1 * c7, c3 + _TAN_3 * c5, _TAN_1 * c1 - c7, c5 - _TAN_3 * c3
+    s0, s1, s2, s3, both, apart = e0 + f0, e1 + f1, e1 - f1, e0 - f0, _HALF_ROOT * (p - q), r - s
+    d0, d1, d2, d3 = p + q, both + _HALF_ROOT * apart, both - _HALF_ROOT * apart, r + s
+    return packed((s0 + d0, s1 + d1, s2 + d2, s3 + d3, s3 - d3, s2 - d2, s1 - d1, s0 - d0))
+
+
+@inner
+def _shrink_block(rows: Array, top: int, mix: Any, table: Array, block: Array) -> Any:
+    """Add the blocks that begin at row `top` to the third of `rows`, and return their weights."""
+    values, guides, sums = rows[0], rows[1], rows[2]
+    low, middle, high = unpacked(mix)
+    kept = filled_with(table, 0)
+    for b in range(SIDE):
+        at, terms = top * _LINE + b * LANES, table[b]
+        guide = _forward(load_parts(guides, at, _LINE, _EIGHT))
         power = guide * guide + _TINY
-        gain = power / (power + low * mix[0, x] + middle * mix[1, x] + high * mix[2, x])
-        out[x] = gain * value
-        kept[x] += gain * gain
-
-
-@inner
-def _spread_row(wave: Array, shrunk: Array, weights: Array, padded: Array, out: Array) -> None:
-    for x in range(weights.size):
-        padded[x + SIDE - 1] = shrunk[x] * weights[x]
-    for x in range(out.size):
-        total = np.float32(0)
-        for r in range(SIDE):
-            total += wave[SIDE - 1 - r] * padded[x + r]
-        out[x] += total
+        total = power + low * load_parts(terms, 0, LANES, _EIGHT)
+        total = total + middle * load_parts(terms, _LINE, LANES, _EIGHT)
+        gain = power / (total + high * load_parts(terms, 2 * _LINE, LANES, _EIGHT))
+        kept = add_products(kept, gain, gain)
+        store_parts(block, b * _LINE, LANES, gain * load_parts(terms, 3 * _LINE, LANES, _EIGHT))
+    weight = 1 / kept
+    for b in range(SIDE):
+        at = top * _LINE + b * LANES
+        shrunk = _forward(load_parts(values, at, _LINE, _EIGHT)) * load_parts(block, b * _LINE, LANES, _EIGHT)
+        store_parts(sums, at, _LINE, load_parts(sums, at, _LINE, _EIGHT) + weight * _backward(shrunk))
+    return weight
 
 
 @kernel
 def shrink_blocks(
     noisy: Array,
     pilot: Array,
-    variances: Array,
     mixes: Array,
-    basis: Array,
-    scratch: Array,
+    table: Array,
+    rows: Array,
+    block: Array,
     out: Array,
     weights: Array,
     first: int,
@@ -63,33 +96,32 @@ def shrink_blocks(
 ) -> None:
     """Add the blocks of `noisy` that begin in every `stride`th row from `first`, to `out`.
 
-    Each is shrunk by `pilot² / (pilot² + variance)`, and weighted. The variance of a coefficient is
-    `variances[a, b] · mixes[top, :, left]`, with three terms.
-    `weights` gets each block's weight, the inverse of its sum of squared gains. `scratch` holds zeros, in
-    the shape (SIDE + 3, SIDE, width + SIDE - 1).
+    Each is shrunk by `pilot² / (pilot² + variance)`. `weights[top, left]` gets its weight, the inverse of its
+    sum of squared gains; it has whole vectors in a row, and the images `SIDE - 1` more rows and columns.
+    For the coefficient of wave `a` down and `b` across, `table[b, :, a]` holds in all lanes three terms whose
+    product with `mixes[top, :, left]` is the variance, and then the inverse of its squared norm.
+    `rows`, (3, image rows, SIDE, LANES), and `block`, (SIDE, SIDE, LANES), are scratch.
     """
-    width = noisy.shape[1]
-    noisy_rows, pilot_rows, padded = scratch[SIDE], scratch[SIDE + 1], scratch[SIDE + 2, 0]
-    for top in range(first, len(weights), stride):
-        weight = weights[top]
-        _down_columns(basis, noisy, top, noisy_rows)
-        _down_columns(basis, pilot, top, pilot_rows)
-        for a in range(SIDE):
+    (height, width), pitch = noisy.shape, weights.shape[1]
+    for left in range(0, pitch, LANES):
+        for y in range(height):
+            at = y * width + left
+            store_parts(rows[0], y * _LINE, LANES, _forward(load_parts(noisy, at, 1, _EIGHT)))
+            store_parts(rows[1], y * _LINE, LANES, _forward(load_parts(pilot, at, 1, _EIGHT)))
             for b in range(SIDE):
-                _shrink_row(
-                    basis[b], noisy_rows[a], pilot_rows[a], variances[a, b], mixes[top], scratch[a, b], weight
-                )
-        for x in range(weight.size):
-            weight[x] = np.float32(1) / weight[x]
-        for a in range(SIDE):
-            sums = noisy_rows[a, :width]
-            for x in range(width):
-                sums[x] = 0
-            for b in range(SIDE):
-                _spread_row(basis[b], scratch[a, b], weight, padded, sums)
-        for r in range(SIDE):
-            for x in range(width):
-                total = np.float32(0)
-                for a in range(SIDE):
-                    total += basis[a, r] * noisy_rows[a, x]
-                out[top + r, x] += total
+                store(rows[2], y * _LINE + b * LANES, 0.0)
+        for top in range(first, len(weights), stride):
+            mix = load_parts(mixes, 3 * top * pitch + left, pitch, (0, 0, 0))
+            store(weights, top * pitch + left, _shrink_block(rows, top, mix, table, block))
+            for k in range(3):
+                prefetch(mixes, (3 * top + k) * pitch + left + LANES)
+            for y in range(top, top + stride):
+                for image in (noisy, pilot, out):
+                    prefetch(image, y * width + left + 2 * LANES)
+        for y in range(height):
+            store_parts(rows[2], y * _LINE, LANES, _backward(load_parts(rows[2], y * _LINE, LANES, _EIGHT)))
+        # Row by row, each sum would wait for the one before.
+        for x in range(SIDE):
+            for y in range(height):
+                at = y * width + left + x
+                store(out, at, load(out, at) + load(rows[2], y * _LINE + x * LANES))

@@ -14,7 +14,7 @@ from __future__ import annotations
 from typing import Any
 
 from solvers.core.arrays import Array
-from solvers.kernels.jit import inner, kernel
+from solvers.kernels.jit import any_int, inner, kernel
 from solvers.kernels.lanes import LANES, load, store
 
 _ENTRY = 2 * LANES
@@ -39,24 +39,38 @@ def _copy(f: Array, start: int, step: int, b: Array, size: int) -> None:
 
 
 @kernel
-def factor(first: int, last: int, columns: Array, errors: Array, scratch: Array, size: int) -> None:
-    """Schur's algorithm: `columns` turns from `c` into `ρ`, and the real parts of `errors` get `e`.
+def factor(
+    first: int,
+    last: int,
+    columns: Array,
+    reflections: Array,
+    errors: Array,
+    scratch: Array,
+    size: int,
+    slack: float,
+) -> None:
+    """Schur's algorithm: `ρ` and `e` from `c`, with `slack` added to the diagonal.
 
-    `scratch` is (blocks, size, 2, LANES).
+    `errors` has real parts only. `scratch` is (blocks, 2, size, 2, LANES), in the precision to work in.
     """
-    step = columns.shape[2] * _ENTRY
     for block in range(first, last):
-        c, e, b = columns[block], errors[block], scratch[block]
-        for start in range(0, step, _ENTRY):
-            _copy(c, start, step, b, size)
-            store(e, start, load(b, 0))
-            for p in range(1, size):
-                at = start + p * step
-                re, im = load(c, at) / load(b, 0), load(c, at + LANES) / load(b, 0)
-                _stage(c, at, step, b, size - p, re, im)
-                store(c, at, re)
-                store(c, at + LANES, im)
-                store(e, at, load(b, 0))
+        c, b = scratch[block, 0], scratch[block, 1]
+        for line in range(columns.shape[2]):
+            for p in range(size):
+                for k in range(_ENTRY):
+                    c[p].flat[k] = b[p].flat[k] = columns[block, p, line].flat[k]
+            store(b, 0, load(b, 0) + slack)
+            for p in range(size):
+                re, im = load(c, p * _ENTRY) / load(b, 0), load(c, p * _ENTRY + LANES) / load(b, 0)
+                _stage(c, p * _ENTRY, any_int(_ENTRY), b, size - p if p else 0, re, im)
+                store(c, p * _ENTRY, re)
+                store(c, p * _ENTRY + LANES, im)
+                for k in range(LANES):
+                    reflections[block, p, line, 0, k], reflections[block, p, line, 1, k] = (
+                        c[p, 0, k],
+                        c[p, 1, k],
+                    )
+                    errors[block, p, line, k] = b[0, 0, k]
 
 
 @kernel
@@ -74,8 +88,8 @@ def solve(
                 _stage(f, at, step, b, size - p, load(rho, at), load(rho, at + LANES))
             for p in range(size):
                 at = start + p * step
-                store(f, at, load(f, at) / load(e, at))
-                store(f, at + LANES, load(f, at + LANES) / load(e, at))
+                store(f, at, load(f, at) / load(e, at // 2))
+                store(f, at + LANES, load(f, at + LANES) / load(e, at // 2))
                 store(b, p * _ENTRY, 0.0)
                 store(b, p * _ENTRY + LANES, 0.0)
             for p in range(size - 1, 0, -1):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,9 +29,21 @@ class Diagonal:
     def __init__(self, domain: Domain, spacing: tuple[float, ...], threads: Threads) -> None:
         self.threads, self.transform = threads, domain.transform
         self.constants = domain.blur.transfer, *self.transform.laplacian(spacing)
-        self.spectrum, self.target = self.transform.empty(), self.transform.empty()
         self._parseval = self.transform.parseval()
         self._sums = np.zeros(self._parseval.shape, domain.dtype)
+
+    @cached_property
+    def spectrum(self) -> Array:
+        return self.transform.empty()
+
+    @cached_property
+    def target(self) -> Array:
+        return self.transform.empty()
+
+    def release(self) -> None:
+        """Free both spectra, and so forget the target."""
+        for name in ("spectrum", "target"):
+            vars(self).pop(name, None)
 
     def aim(self, target: Array) -> None:
         self.transform.forward(target, self.target, self.threads)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from solvers.operators.transforms import aligned_zeros
 
 Component = dict[tuple[int, ...], float]
 """The coefficient at each offset from a pixel."""
+Tap = tuple[tuple[int, ...], float]
+"""A component's number with the offsets along three axes, and the coefficient."""
 
 _BAND_ROWS = 32
 
@@ -24,7 +27,6 @@ _BAND_ROWS = 32
 class Taps(NamedTuple):
     taps: Array
     factors: Array
-    wrap: bool
 
 
 class Differences:
@@ -34,14 +36,14 @@ class Differences:
         self.domain, self.components, self.order = domain, components, order
         missing = 3 - len(domain.shape)
         self.volume = (1,) * missing + domain.shape
-        # The kernels take taps in pairs, so an odd one out gets a partner of weight 0.
-        paired = [
-            [*part.items(), *[((0,) * len(domain.shape), 0.0)] * (len(part) % 2)] for part in components
+        taps = [
+            ((c, *(0,) * missing, *offset), factor)
+            for c, part in enumerate(components)
+            for offset, factor in part.items()
         ]
-        taps = [(c, *(0,) * missing, *offset) for c, part in enumerate(paired) for offset, _ in part]
-        factors = [factor for part in paired for _, factor in part]
-        wrap = domain.boundary != "reflexive"
-        self.table = Taps(np.array(taps), np.array(factors, domain.dtype), wrap)
+        self.forward = _passes(taps, lambda tap: tap[0][:1], domain.dtype)
+        self.adjoint = _passes(taps, lambda tap: tap[0][1:3], domain.dtype)
+        self.wrap = domain.boundary != "reflexive"
         # An even number of bands, so that the first and the last, which touch by wrapping, never run at once.
         rows = domain.shape[-2]
         self.pairs = max(1, rows // (2 * _BAND_ROWS))
@@ -54,16 +56,26 @@ class Differences:
 
     def apply(self, image: Array, out: Array, threads: Threads) -> None:
         """`out ← K image`."""
-        threads.run(kernels.apply, 2 * self.pairs, self.edges, image.reshape(self.volume), out, *self.table)
+        threads.run(
+            kernels.apply,
+            2 * self.pairs,
+            self.edges,
+            image.reshape(self.volume),
+            out,
+            *self.forward,
+            self.wrap,
+        )
 
     def sizes(self, image: Array, threads: Threads) -> Array:
         """`|K image|` at each pixel, of the components that count in the prior."""
         patterns, out = self.patterns(), np.empty(self.domain.shape, self.domain.dtype)
-        vectors, components, _ = patterns[0].shape[1:]
-        scratch = aligned_zeros((self.pairs, components + 1, vectors * LANES), out.dtype)
         arrays = self.edges, image.reshape(self.volume), out.reshape(self.volume)
-        threads.run(kernels.squared_sizes, self.pairs, *arrays, *self.table, *patterns, scratch)
-        return np.sqrt(out, out=out)
+        threads.run(kernels.sizes, self.pairs, *arrays, *self.forward, self.wrap, *patterns, self.scratch())
+        return out
+
+    def scratch(self) -> Array:
+        shape = self.pairs, len(self.components) + 1, (-(-self.volume[2] // LANES) + 1) * LANES
+        return aligned_zeros(shape, self.domain.dtype)
 
     def drop_free(self, field: Array) -> None:
         """Set a field to zero wherever a component does not count in the prior."""
@@ -75,9 +87,17 @@ class Differences:
 
     def add_adjoint(self, field: Array, scale: float, out: Array, threads: Threads) -> None:
         """`out += scale Kᵀ field`."""
-        arguments = self.edges, field, out.reshape(self.volume), *self.table, self.domain.dtype.type(scale)
+        arguments = (
+            self.edges,
+            field,
+            out.reshape(self.volume),
+            *self.adjoint,
+            self.wrap,
+            self.domain.dtype.type(scale),
+        )
+        scratch = self.scratch()
         for parity in (0, 1):
-            threads.run(kernels.add_adjoint, self.pairs, parity, *arguments)
+            threads.run(kernels.add_adjoint, self.pairs, parity, *arguments, scratch)
 
     def groups(self, isotropic: bool) -> list[Differences]:
         """The operators whose norms add up to the prior: all components together, or each alone."""
@@ -126,28 +146,38 @@ class Shrinkage:
     def __init__(self, operator: Differences, void: Array | None, threads: Threads) -> None:
         self.operator, self.threads, dtype = operator, threads, operator.domain.dtype
         self._patterns = operator.patterns(void)
+        self._runs = _first_runs(self._patterns[0].min(axis=(2, 3)) > 0) * LANES
         vectors, components, _ = self._patterns[0].shape[1:]
         self.state = aligned_zeros((*operator.volume[:2], vectors, components, LANES), dtype)
-        self._scratch = aligned_zeros((operator.pairs, components + 1, vectors * LANES), dtype)
+        self._scratch = operator.scratch()
         self._sums = aligned_zeros((2 * operator.pairs, 5 * LANES), dtype)
         self._slack = aligned_zeros((1, vectors * LANES), dtype)
         self._slack += 1
 
     def weigh(self, weights: Array) -> None:
-        """From now on, multiply each pixel's threshold by its weight."""
-        rows = weights.reshape(-1, weights.shape[-1])
-        if len(self._slack) != len(rows):
-            self._slack = aligned_zeros((len(rows), self._slack.shape[1]), self._slack.dtype)
-            self._slack += 1
-        np.divide(1, np.square(rows), out=self._slack[:, : rows.shape[1]])
+        """From now on, multiply each pixel's threshold by its weight, or by that of the frame's nearest."""
+        self._slack = self.operator.domain.extended_rows(weights, self._slack.shape[1])
+        np.reciprocal(np.square(self._slack, out=self._slack), out=self._slack)
 
     def step(self, image: Array, rhs: Array, numbers: Array) -> list[float]:
         """Take the kernel's step, and return its five sums."""
         operator = self.operator
         arrays = operator.edges, image.reshape(operator.volume), self.state, rhs.reshape(operator.volume)
-        rest = *operator.table, *self._patterns, self._slack, numbers, self._scratch, self._sums
+        tables = *operator.forward, *operator.adjoint, operator.wrap
+        rest = (
+            *tables,
+            *self._patterns,
+            self._runs,
+            self._slack,
+            operator.domain.row_sources,
+            numbers,
+            self._scratch,
+            self._sums,
+        )
         for parity in (0, 1):
-            self.threads.run(kernels.split_step, operator.pairs, parity, *arrays, *rest)
+            self.threads.run(
+                kernels.split_step, operator.pairs, parity, *arrays, *rest, (0,) * len(operator.components)
+            )
         return [float(total) for total in self._sums.reshape(-1, 5, LANES).sum(axis=(0, 2), dtype=np.float64)]
 
 
@@ -169,6 +199,27 @@ def hessian(domain: Domain, spacing: tuple[float, ...]) -> Differences:
             product[offset] = product.get(offset, 0) + scale * left * right
         components.append(product)
     return Differences(domain, components, 2)
+
+
+def _first_runs(flags: Array) -> Array:
+    """For each row, where its first run of True starts and stops."""
+    starts = flags.argmax(axis=1)
+    going = np.logical_and.accumulate(flags | (np.arange(flags.shape[1]) < starts[:, np.newaxis]), axis=1)
+    return np.stack([starts, going.sum(axis=1)], axis=1)
+
+
+def _passes(taps: list[Tap], key: Callable[[Tap], tuple[int, ...]], dtype: Any) -> Taps:
+    """Taps of one `key` in fours, made up with copies of weight 0."""
+    groups = [list(group) for _, group in itertools.groupby(sorted(taps, key=key), key)]
+    fours = [
+        [*group[at : at + 4], *[(group[0][0], 0.0)] * 3][:4]
+        for group in groups
+        for at in range(0, len(group), 4)
+    ]
+    return Taps(
+        np.array([[place for place, _ in four] for four in fours]),
+        np.array([[factor for _, factor in four] for four in fours], dtype),
+    )
 
 
 def _difference(spacing: tuple[float, ...], axis: int, sign: int) -> Component:

@@ -12,6 +12,8 @@ step is a proximal one, and split Bregman still converges to the same minimiser.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from solvers.core.arrays import Array
@@ -42,11 +44,8 @@ class Margin:
         compiled = isinstance(domain.transform, CompiledFourier) and min(domain.shape[-2:]) >= LANES
         return domain.blur.diagonal and compiled and 0 < cost <= _LARGEST_COST
 
-    def correct(self, target: Array, rhs: Array, weight: float, ridge: Regulariser, spare: Array) -> None:
-        """Load `rhs` into the solver and improve the margin of `target`, at which it must then aim again.
-
-        `rhs` and `spare` are overwritten.
-        """
+    def prepare(self, weight: float, ridge: Regulariser, spare: Array) -> None:
+        """Get ready to `correct` under these, with an image to overwrite."""
         ratios = [term / weight for term in ridge]
         if not self._made_for or not all(
             _STALE * old <= new <= old for new, old in zip(ratios, self._made_for, strict=True)
@@ -54,11 +53,17 @@ class Margin:
             self._made_for = [_HEADROOM * ratio for ratio in ratios]
             self.solver.leak(1.0, Regulariser(*self._made_for), spare)
             for slab in self.slabs:
-                slab.invert(spare, 1 / len(self.slabs))
+                slab.invert(spare, 1 / len(self.slabs), self.solver.spectrum)
+
+    def correct(self, target: Array, rhs: Array, weight: float, ridge: Regulariser) -> None:
+        """Load `rhs` into the solver and improve the margin of `target`, at which it must then aim again.
+
+        `rhs` is overwritten.
+        """
         self.solver.load(rhs)
         self.solver.residual(weight, ridge, rhs)
         for slab in self.slabs:
-            slab.correct(target, rhs)
+            slab.correct(target, rhs, self.solver.target)
 
     def copy(self, source: Array, out: Array) -> None:
         for slab in self.slabs:
@@ -67,54 +72,63 @@ class Margin:
 
 
 class _Slab:
-    """The layers past the frame's end along an axis, and then those before its start."""
+    """The layers past the frame's end along an axis, and then those before its start.
+
+    It works in a `room`: one of the solver's spectra that holds nothing at the time.
+    """
 
     def __init__(self, domain: Domain, axis: int, threads: Threads) -> None:
         window, length = domain.window[axis], domain.shape[axis]
-        after = length - window.stop
+        after, before = length - window.stop, (slice(None),) * axis
         self.axis, self.size, self.threads = axis, after + window.start, threads
-        others = [other for other in range(len(domain.shape)) if other != axis]
-        self._order = axis, *others
-        self.transform = LayerFourier(self.size, tuple(domain.shape[other] for other in others), domain.dtype)
-        self.layers = aligned_zeros(self.transform.shape, domain.dtype)
-        on_grid, before = np.moveaxis(self.layers, 0, axis), (slice(None),) * axis
+        self.transform = LayerFourier(self.size, domain.shape[:axis] + domain.shape[axis + 1 :], domain.dtype)
         self.parts = [
-            ((*before, slice(window.stop, None)), on_grid[(*before, slice(after))]),
-            ((*before, slice(window.start)), on_grid[(*before, slice(after, self.size))]),
+            ((*before, slice(window.stop, None)), slice(after)),
+            ((*before, slice(window.start)), slice(after, self.size)),
         ]
-        """Places on the grid, each with its view of `layers`."""
-        self._spectrum = self.transform.empty()
-        self._systems = self._spectrum.reshape(self.transform.blocks, len(self.layers), -1, 2, LANES)
-        self._scratch = aligned_zeros((self.transform.blocks, self.size, 2, LANES), domain.dtype)
-        self._factors = [aligned_zeros(self._systems.shape, domain.dtype) for _ in range(2)]
+        """Places on the grid, each with its layers."""
+        self._to_grid = (*range(1, axis + 1), 0, *range(axis + 1, len(domain.shape)))
+        blocks, rows, *_ = self.transform.spectrum_shape
+        shape = blocks, self.transform.shape[0], rows // self.transform.shape[0]
+        self._reflections = aligned_zeros((*shape, 2, LANES), domain.dtype)
+        self._errors = aligned_zeros((*shape, LANES), domain.dtype)
+        self._scratch = aligned_zeros((blocks, self.size, 2, LANES), domain.dtype)
 
-    def invert(self, response: Array, share: float) -> None:
+    def invert(self, response: Array, share: float, room: Array) -> None:
         """Get ready to apply `share G⁻¹`, from the response of the whole filter to a point at index 0."""
-        self.layers[: self.size] = response.transpose(self._order)[: self.size]
-        self.transform.forward(self.layers, self._spectrum, self.threads)
-        slack = _SLACK[response.dtype.name]
+        layers, systems = self._arrays(room)
+        layers[: self.size] = np.moveaxis(response, self.axis, 0)[: self.size]
+        self.transform.forward(layers, systems, self.threads)
+        slack, wide = _SLACK[response.dtype.name], np.empty((len(systems), 2, self.size, 2, LANES))
         while True:
-            columns, errors = self._systems.astype(np.float64), np.ones(self._systems.shape)
-            columns[:, 0, :, 0] += slack
-            arrays = columns, errors, np.empty(self._scratch.shape)
-            self.threads.run(toeplitz.factor, len(columns), *arrays, self.size)
+            arrays = systems, self._reflections, self._errors, wide
+            self.threads.run(toeplitz.factor, len(wide), *arrays, self.size, slack)
             # Rounding in the response can leave a matrix short of positive definite.
-            if errors.min() > slack / 2 or slack > 1:
+            if self._errors[:, : self.size].min() > slack / 2 or slack > 1:
                 break
             slack *= 10
-        self._factors[0][...], self._factors[1][...] = columns, errors / share
+        self._errors /= share
 
-    def correct(self, target: Array, residual: Array) -> None:
-        for place, part in self.parts:
-            part[...] = residual[place]
-        self.transform.forward(self.layers, self._spectrum, self.threads)
-        arrays = self._systems, *self._factors, self._scratch
-        self.threads.run(toeplitz.solve, len(self._systems), *arrays, self.size)
-        self.transform.inverse(self._spectrum, self.layers, self.threads)
-        # Spare layers share a complex transform with real ones, and must not gather their rounding.
-        self.layers[self.size :] = 0
-        for place, part in self.parts:
-            target[place] += part
+    def correct(self, target: Array, residual: Array, room: Array) -> None:
+        layers, systems = self._arrays(room)
+        views = [(place, layers[part].transpose(self._to_grid)) for place, part in self.parts]
+        for place, view in views:
+            view[...] = residual[place]
+        self.transform.forward(layers, systems, self.threads)
+        arrays = systems, self._reflections, self._errors, self._scratch
+        self.threads.run(toeplitz.solve, len(systems), *arrays, self.size)
+        self.transform.inverse(systems, layers, self.threads)
+        for place, view in views:
+            target[place] += view
+
+    def _arrays(self, room: Array) -> tuple[Array, Array]:
+        """For the layers and for their spectra."""
+        shape, size = self.transform.shape, self._reflections.size
+        room = room.ravel() if room.size >= 2 * size else aligned_zeros((2 * size,), room.dtype)
+        layers = room[size : size + math.prod(shape)].reshape(shape)
+        # Spare layers share a complex transform with real ones, and would spoil them by rounding.
+        layers[self.size :] = 0
+        return layers, room[:size].reshape(self._reflections.shape)
 
 
 def _thicknesses(domain: Domain) -> list[tuple[int, int]]:

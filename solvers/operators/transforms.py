@@ -118,17 +118,17 @@ class LayerFourier:
         height = math.prod(layer_shape[:-1])
         self.shape, self.dtype = (max(layers, -(-fft.BAND // height)), *layer_shape), dtype
         self.blocks = layer_shape[-1] // 2 // LANES + 1
+        self.spectrum_shape = self.blocks, math.prod(self.shape[:-1]), 2, LANES
         self._column_plans = *fft.plan(height, dtype)[:2], *fft.plan(1, dtype)[:2]
         self._rows = _Rows(self.shape, dtype, 1 / math.prod(layer_shape))
 
-    def empty(self) -> Array:
-        return aligned_zeros((self.blocks, math.prod(self.shape[:-1]), 2, LANES), self.dtype)
-
     def forward(self, layers: Array, out: Array, threads: Threads) -> None:
-        self._rows.forward(layers, out, threads)
-        self._columns(out, threads, False)
+        spectrum = out.reshape(self.spectrum_shape)
+        self._rows.forward(layers, spectrum, threads)
+        self._columns(spectrum, threads, False)
 
     def inverse(self, spectrum: Array, out: Array, threads: Threads) -> None:
+        spectrum = spectrum.reshape(self.spectrum_shape)
         self._columns(spectrum, threads, True)
         self._rows.inverse(spectrum, out, threads)
 

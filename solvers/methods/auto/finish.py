@@ -47,7 +47,7 @@ class Finished(NamedTuple):
 
 def finish(problem: Problem, settings: AutoSettings, maps: Maps, scene: Array, variance: Array) -> Finished:
     window = problem.domain.window
-    start = compact_light(scene, maps, _SURE_FOR_MEASURING if settings.resolution else _SURE)
+    start = compact_light(problem, scene, maps, _SURE_FOR_MEASURING if settings.resolution else _SURE)
     rest = scene - start
     refit = partial(fit_points, problem, maps, variance, rest, start)
     if settings.resolution:
@@ -75,8 +75,8 @@ def doubts_of_measuring(
     if np.any(_output_sigmas(problem, resolution) < _LEAST_SHARE * np.array(maps.widths)):
         yield "resolution is under half the PSF's width, so an error in the PSF may show as false sources"
     window = problem.domain.window
-    depths = (maps.floor[window] - image) / maps.noise[window]
-    depths = depths[problem.used & (problem.data[window] > maps.floor[window] - 3 * maps.noise[window])]
+    depths = (maps.floor - image) / maps.noise
+    depths = depths[problem.used & (problem.data[window] > maps.floor - 3 * maps.noise)]
     if np.count_nonzero(depths > _RING) >= 3:
         yield f"bright sources have dark rings, {depths.max():.0f} times the noise: the PSF is too wide"
 
@@ -99,7 +99,7 @@ def _fit(problem: Problem, maps: Maps, scene: Array) -> tuple[Array, Array]:
     fitted = problem.domain.blur(scene, problem.threads)[window]
     residual = problem.data[window] - fitted
     residual[np.isnan(residual)] = 0
-    return fitted, np.maximum(residual, 0, out=residual, where=maps.saturated[window])
+    return fitted, np.maximum(residual, 0, out=residual, where=maps.saturated)
 
 
 def _with_light(problem: Problem, maps: Maps, scene: Array, residual: Array) -> Array:
@@ -108,7 +108,7 @@ def _with_light(problem: Problem, maps: Maps, scene: Array, residual: Array) -> 
     Beside a bright star it then rescales the star. Added where it lies, it would dig a moat.
     """
     domain, threads, window = problem.domain, problem.threads, problem.domain.window
-    light, noise, ratio = np.maximum(scene - maps.floor, 0), maps.noise[window], domain.zeros()
+    light, noise, ratio = np.maximum(scene - domain.extended(maps.floor), 0), maps.noise, domain.zeros()
     ratio[window] = residual / (np.maximum(domain.blur(light, threads)[window], 0) + noise)
     # Along an axis with no blur nothing is smoothed, so a sharp frame comes back as it was.
     sigmas = np.maximum(1.2 * np.array(maps.widths), 1.3) * (np.array(core_widths(domain.psf, 0.999)) > 1)

@@ -13,6 +13,7 @@ from solvers.engine.problem import Problem
 from solvers.measure import local
 from solvers.measure.floor import local_floor, reach_sides
 from solvers.methods.auto.settings import AutoSettings
+from solvers.operators.bands import by_bands
 
 # The local power at the PSF's scale, over the noise's, from which detail begins to count and counts in full.
 # Pure noise passes the first at one pixel in fifty, and never reaches the second.
@@ -27,16 +28,13 @@ _SLOW = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """Arrays on the problem's grid, in its units."""
+    """Arrays in the problem's units. `weights` are on its grid, and the others on the frame."""
 
     variance: Array
     """Of the noise, as the solve feels it: the harmonic mean over the PSF's core."""
-    model_variance: Array
-    """Of the PSF's own error."""
     weights: Array | None
     """Of the pixels against their neighbours. The slow part of the variance goes to the prior instead."""
     saturated: Array
-    holes: Array
     floor: Array
     detail: Array
     """From 0 where the frame shows only noise to 1 where it surely shows more."""
@@ -53,9 +51,7 @@ class Maps:
 def maps_for(problem: Problem, settings: AutoSettings, saturated: Array) -> Maps:
     psf, correlation = problem.frame.psf, settings.correlation or 1.0
     pixels, widths = local.continued(problem.data[problem.domain.window]), equivalent_sigmas(psf)
-    core = [max(0.7 * width, 0.7) for width in widths]
-    level = local.smoothed(pixels, core)
-    variance, weights = _variance(problem, settings, level, core)
+    variance, weights = _variance(problem, settings, pixels, core_sigmas(widths))
     variance *= (settings.caution or 1) ** 2
     if saturated.any():
         weights = np.where(saturated, _BOUND_WEIGHT, 1 if weights is None else weights)
@@ -67,22 +63,31 @@ def maps_for(problem: Problem, settings: AutoSettings, saturated: Array) -> Maps
     if settings.least is not None:
         floor = np.maximum(floor, problem.level(settings.least))
     return Maps(
-        _on_grid(problem, variance),
-        _on_grid(
-            problem, np.square((settings.model_error or 0) * (level - local.lowest(level, reach_sides(psf))))
-        ),
-        None if weights is None else _on_grid(problem, weights),
-        _on_grid(problem, saturated) > 0,
-        _on_grid(problem, ~problem.used) > 0,
-        _on_grid(problem, floor),
-        _on_grid(problem, _detail(pixels, noise, widths)),
+        variance.astype(pixels.dtype, copy=False),
+        None if weights is None else problem.domain.extended(weights),
+        saturated,
+        floor.astype(pixels.dtype, copy=False),
+        _detail(pixels, noise, widths),
         widths,
         correlation,
     )
 
 
+def core_sigmas(widths: tuple[float, ...]) -> list[float]:
+    """Smoothing by these shows the level that a pixel's noise follows."""
+    return [max(0.7 * width, 0.7) for width in widths]
+
+
+def model_variance(problem: Problem, settings: AutoSettings, maps: Maps, pixels: Array) -> Array:
+    """Of the PSF's own error, from the frame's `pixels`."""
+    level = local.smoothed(pixels, core_sigmas(maps.widths))
+    level -= local.lowest(level, reach_sides(problem.frame.psf))
+    level *= settings.model_error or 0
+    return np.asarray(np.square(level, out=level))
+
+
 def _variance(
-    problem: Problem, settings: AutoSettings, level: Array, core: list[float]
+    problem: Problem, settings: AutoSettings, pixels: Array, core: list[float]
 ) -> tuple[Array, Array | None]:
     even, scale = (problem.noise / problem.scale) ** 2, problem.scale
     if problem.frame.variance is not None:
@@ -92,11 +97,11 @@ def _variance(
     if problem.poisson:
         photon = 1 / (settings.gain * scale)
         # Where no photon came, a tenth of one might have.
-        return photon * np.maximum(level - problem.dark, 0.1 * photon), None
+        return photon * np.maximum(local.smoothed(pixels, core) - problem.dark, 0.1 * photon), None
     if shot := settings.shot:
-        above = np.maximum(level - problem.level(shot.dark_level), 0)
+        above = np.maximum(local.smoothed(pixels, core) - problem.level(shot.dark_level), 0)
         return (shot.dark_sigma / scale) ** 2 + shot.slope / scale * above, None
-    return np.full_like(level, even), None
+    return np.full_like(pixels, even), None
 
 
 def _detail(pixels: Array, noise: Array, widths: tuple[float, ...]) -> Array:
@@ -104,15 +109,16 @@ def _detail(pixels: Array, noise: Array, widths: tuple[float, ...]) -> Array:
     inner = np.array(
         [max(1.2 * width, 0.7) * (size > 1) for width, size in zip(widths, pixels.shape, strict=True)]
     )
-    band = local.smoothed(pixels, inner) - local.smoothed(pixels, 2.5 * inner)
+    band = local.smoothed(pixels, inner)
+    band -= local.smoothed(pixels, 2.5 * inner)
     # The overlap of two Gaussians is the square of a third, whose variance is the mean of theirs.
     gains = [local.noise_gain(scale * inner) ** 2 for scale in (1, 2.5, math.sqrt((1 + 2.5**2) / 2))]
-    expected = max(gains[0] + gains[1] - 2 * gains[2], 1e-9) * local.smoothed(noise**2, inner)
-    ratio = local.smoothed(band * band, 3 * inner) / expected
-    return np.asarray(np.clip(np.log(ratio / _FAINT + 1e-9) / math.log(_PLAIN / _FAINT), 0, 1))
+    faint = _FAINT * max(gains[0] + gains[1] - 2 * gains[2], 1e-9)
 
+    def share(power: Array, variance: Array) -> Array:
+        return np.asarray(
+            np.clip(np.log(power / (faint * variance) + 1e-9) / math.log(_PLAIN / _FAINT), 0, 1)
+        )
 
-def _on_grid(problem: Problem, values: Array) -> Array:
-    domain = problem.domain
-    margins = [(part.start, n - part.stop) for part, n in zip(domain.window, domain.shape, strict=True)]
-    return np.pad(values.astype(domain.dtype, copy=False), margins, "edge")
+    power = local.smoothed(np.square(band, out=band), 3 * inner)
+    return by_bands(share, power, local.smoothed(noise**2, inner), out=power)

@@ -22,6 +22,7 @@ from solvers.engine.problem import Problem
 from solvers.kernels.stamps import relative_misfit
 from solvers.measure import local
 from solvers.methods.auto.maps import Maps
+from solvers.operators.bands import by_bands
 from solvers.operators.points import point_blur
 
 # Light under so many deviations of the noise moves more slowly.
@@ -32,20 +33,27 @@ _LEAST_SEEN = 0.2
 _HEAVIEST = 4.0
 
 
-def compact_light(scene: Array, maps: Maps, sigmas: float) -> Array:
+def compact_light(problem: Problem, scene: Array, maps: Maps, sigmas: float) -> Array:
     """The part of the scene that is in isolated peaks over `sigmas` high. It fades out for anything else."""
     widths = [max(width, 0.7) for width in maps.widths]
     sides = [2 * math.ceil(2.5 * width) + 1 for width in widths]
-    light = np.maximum(scene - maps.floor, 0)
+    light = np.maximum(scene - problem.domain.extended(maps.floor), 0)
     peaks = np.minimum(scene - local.highest(local.lowest(scene, sides), sides), light)
     near = local.smoothed(peaks, widths)
     # A star holds most of the light above the floor, and a glint in a texture does not.
-    share = near / (local.smoothed(light, widths) + sigmas * maps.noise)
+    light = local.smoothed(light, widths)
+    light += problem.domain.extended(sigmas * maps.noise)
     # Smoothed three times as widely, a line falls to a third, and a point to a ninth.
-    fall = local.highest(near, sides) / (local.smoothed(peaks, [3 * width for width in widths]) + 1e-9)
-    return np.asarray(
-        peaks * maps.detail * np.clip((share - 0.4) / 0.3, 0, 1) * np.clip((fall - 3) / 1.5, 0, 1)
-    )
+    top, wide = local.highest(near, sides), local.smoothed(peaks, [3 * width for width in widths])
+
+    def kept(peaks: Array, detail: Array, near: Array, light: Array, top: Array, wide: Array) -> Array:
+        share, fall = (
+            np.clip((near / light - 0.4) / 0.3, 0, 1),
+            np.clip((top / (wide + 1e-9) - 3) / 1.5, 0, 1),
+        )
+        return np.asarray(peaks * detail * share * fall)
+
+    return by_bands(kept, peaks, problem.domain.extended(maps.detail), near, light, top, wide, out=peaks)
 
 
 def fit_points(
@@ -68,8 +76,8 @@ def fit_points(
         weights *= np.minimum(maps.weights, _HEAVIEST)
     data[np.isnan(data)] = 0
     reach = np.maximum(blur.adjoint(weights), _LEAST_SEEN)
-    np.negative(weights, out=weights, where=maps.saturated)
-    background = (_BACKGROUND * maps.correlation * np.sqrt(variance)).astype(data.dtype, copy=False)
+    np.negative(weights, out=weights, where=domain.extended(maps.saturated))
+    background = domain.extended(_BACKGROUND * maps.correlation * np.sqrt(variance))
     points = ahead = start.take(places).astype(data.dtype)
     least = 1e-7 * points
     for step in range(steps):

@@ -11,9 +11,9 @@ takes part in the last round and the gains are smooth, so no grid of blocks show
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,13 @@ from numpy import fft
 
 from solvers.core.arrays import Array
 from solvers.engine.problem import Problem
-from solvers.kernels.sliding_dct import SIDE, shrink_blocks
+from solvers.kernels.lanes import LANES
+from solvers.kernels.sliding_dct import SIDE, SQUARED_NORMS, shrink_blocks
 from solvers.measure.spectrum import mtf_squared
+from solvers.operators.bands import by_bands
 from solvers.operators.diagonal import Regulariser
 from solvers.operators.threads import Threads
+from solvers.operators.transforms import aligned_zeros
 
 # For each round: the factor on `s`, and the first row at which blocks begin with the step to the next.
 _SCHEDULE = (1.3, (0, 2)), (0.9, (1, 2)), (0.6, (0, 1))
@@ -32,10 +35,12 @@ _SCHEDULE = (1.3, (0, 2)), (0.9, (1, 2)), (0.6, (0, 1))
 _LEFT_ERROR = 0.1
 # `s` over sigma, at which steps are taken. Each pixel gets a mix of the two around its own.
 _RATIOS = (2.0, 8.0, 32.0)
-_TILE = 256
+_BAND = 176
 _SPECTRUM_SIDE = 64
 _WAVES = np.cos(np.pi / SIDE * np.outer(np.arange(SIDE), np.arange(SIDE) + 0.5))
-_BASIS = (_WAVES / np.linalg.norm(_WAVES, axis=1, keepdims=True)).astype(np.float32)
+_RESPONSES = (
+    np.abs(fft.fft(_WAVES, _SPECTRUM_SIDE)) ** 2 / np.sum(_WAVES**2, axis=1, keepdims=True) / _SPECTRUM_SIDE
+)
 
 
 def can_refine(problem: Problem) -> bool:
@@ -50,31 +55,43 @@ def refined(
     domain, threads = problem.domain, problem.threads
     covered = tuple(slice(n) for n in domain.extent)
     edges = "wrap" if domain.boundary == "periodic" else "symmetric"
-    place = np.log(np.maximum(error / noise, 1e-3) / _RATIOS[0]) / math.log(_RATIOS[1] / _RATIOS[0])
-    low, high = np.clip(1 - place, 0, 1), np.clip(place - 1, 0, 1)
-    shares, variance = (low, 1 - low - high, high), noise * noise
-    mixes = _at_blocks([(share * variance)[covered] for share in shares], edges)
+    place = by_bands(_place, error, noise)
+    shares = [by_bands(partial(_share, k), place) for k in range(len(_RATIOS))]
+    mixes = _at_blocks([(share * noise * noise)[covered] for share in shares], edges)
+    passed = mtf_squared(domain.psf, (_SPECTRUM_SIDE,) * 2)
     inverse, image = problem.diagonal(), scene.copy()
     for factor, rows in _SCHEDULE:
-        pull = domain.blur(problem.residual(image) * trust, threads, adjoint=True)
-        step, ratios = image.copy(), factor * np.array(_RATIOS)
+        residual = problem.residual(image)
+        residual *= trust
+        pull = domain.blur(residual, threads, adjoint=True)
+        step, ratios = residual, factor * np.array(_RATIOS)
+        step[...] = image
         parts = inverse.solutions(pull, 1.0, [Regulariser(ratio**-2) for ratio in ratios])
         for part, share in zip(parts, shares, strict=True):
-            part *= share
-            step += part
-        image += scene
-        image /= 2
-        variances = np.stack(
-            [ratio**2 * (_let_in(domain.psf, ratio**-2) + _LEFT_ERROR) for ratio in ratios], -1
-        )
-        image[covered] = shrunk(step[covered], image[covered], variances, mixes, edges, rows, threads)
+            by_bands(lambda total, part, share: total + part * share, step, part, share, out=step)
+        by_bands(lambda image, scene: (image + scene) / 2, image, scene, out=image)
+        variances = np.stack([ratio**2 * (_let_in(passed, ratio**-2) + _LEFT_ERROR) for ratio in ratios], -1)
+        shrink(step[covered], image[covered], variances, mixes, edges, rows, threads)
         if floor is not None:
             np.maximum(image, floor, out=image)
     # Under the lowest ratio the pass fades out.
-    return np.asarray(scene + np.clip(place + 1, 0, 1) * (image - scene))
+    return by_bands(
+        lambda old, new, at: old + np.clip(at + 1, 0, 1) * (new - old), scene, image, place, out=image
+    )
 
 
-def shrunk(
+def _place(error: Array, noise: Array) -> Array:
+    """Among the `_RATIOS`, as an index."""
+    return np.asarray(
+        np.log(np.maximum(error / noise, 1e-3) / _RATIOS[0]) / math.log(_RATIOS[1] / _RATIOS[0])
+    )
+
+
+def _share(index: int, place: Array) -> Array:
+    return np.asarray(np.maximum(1 - np.abs(np.clip(place, 0, len(_RATIOS) - 1) - index), 0))
+
+
+def shrink(
     noisy: Array,
     pilot: Array,
     variances: Array,
@@ -82,46 +99,59 @@ def shrunk(
     edges: Any,
     rows: tuple[int, int],
     threads: Threads,
-) -> Array:
-    """The weighted mean of all 8x8 blocks of `noisy` after Wiener shrinkage. Block means are kept.
+) -> None:
+    """Overwrite `pilot` with the weighted mean of all 8x8 blocks of `noisy` after Wiener shrinkage.
 
-    `mixes` is as `_at_blocks` gives it.
+    Block means are kept. `mixes` is as `_at_blocks` gives it.
     """
-    margin, out = SIDE - 1, np.empty_like(noisy)
-    variances = variances.astype(np.float32)
-    variances[0, 0] = 0
-    corners = list(itertools.product(*(range(0, n, _TILE) for n in noisy.shape)))
-    padded = [np.pad(values.astype(np.float32, copy=False), margin, edges) for values in (noisy, pilot)]
+    margin, (height, width), pitch = SIDE - 1, noisy.shape, mixes.shape[2]
+    norms = np.outer(SQUARED_NORMS, SQUARED_NORMS)[..., np.newaxis]
+    table = aligned_zeros((SIDE, 4, SIDE, LANES), np.float32)
+    table[...] = np.concatenate([variances * norms, 1 / norms], axis=2).transpose(1, 2, 0)[..., np.newaxis]
+    table[0, :3, 0] = 0
+    margins = (margin, margin), (margin, pitch - width)
+    padded = [np.pad(values.astype(np.float32, copy=False), margins, edges) for values in (noisy, pilot)]
 
     def run(first: int, last: int) -> None:
-        for top, left in corners[first:last]:
-            down, across = (slice(at, at + _TILE + 2 * margin) for at in (top, left))
-            tile, guide = (values[down, across].copy() for values in padded)
-            total, weights = np.zeros_like(tile), np.zeros([n - margin for n in tile.shape], np.float32)
-            scratch = np.zeros((SIDE + 3, SIDE, tile.shape[1] + margin), np.float32)
-            mix = mixes[top : top + len(weights), :, left : left + weights.shape[1]].copy()
-            shrink_blocks(tile, guide, variances, mix, _BASIS, scratch, total, weights, *rows)
+        scratch = (aligned_zeros((n, SIDE, LANES), np.float32) for n in (3 * (_BAND + 2 * margin), SIDE))
+        lines, block = scratch
+        for top in range(first * _BAND, last * _BAND, _BAND):
+            band, guide = (values[top : top + _BAND + 2 * margin] for values in padded)
+            total, weights = np.zeros_like(band), np.zeros((len(band) - margin, pitch), np.float32)
+            shrink_blocks(
+                band,
+                guide,
+                mixes[top:],
+                table,
+                lines.reshape(3, -1, SIDE, LANES),
+                block,
+                total,
+                weights,
+                *rows,
+            )
             # Three doublings sum the weights of the 8x8 blocks that hold each pixel.
             for span in (1, 2, 4):
                 weights = weights[span:] + weights[:-span]
                 weights = weights[:, span:] + weights[:, :-span]
-            out[top : top + _TILE, left : left + _TILE] = total[margin:-margin, margin:-margin] / weights
+            np.divide(
+                total[margin:-margin, margin : margin + width],
+                weights[:, :width],
+                out=pilot[top : top + _BAND],
+            )
 
-    threads.run(run, len(corners))
-    return out
+    threads.run(run, -(-height // _BAND))
 
 
 def _at_blocks(maps: Sequence[Array], edges: Any) -> Array:
-    """Each map's value at the middle of every block, as (rows, maps, columns)."""
-    margins = SIDE - 1 - SIDE // 2, SIDE // 2
+    """Each map's value at the middle of every block, as (rows, maps, columns), in whole vectors."""
+    before, after = SIDE - 1 - SIDE // 2, SIDE // 2
+    margins = (before, after), (before, after + -(maps[0].shape[1] + SIDE - 1) % LANES)
     return np.stack([np.pad(values, margins, edges) for values in maps], axis=1, dtype=np.float32)
 
 
-def _let_in(psf: Array, ridge: float) -> Array:
+def _let_in(passed: Array, ridge: float) -> Array:
     """The variance of an inverse step's noise in each DCT coefficient, as a share of `s²`."""
-    passed = mtf_squared(psf, (_SPECTRUM_SIDE,) * 2)
     spectrum = ridge * passed / (passed + ridge) ** 2
-    responses = np.abs(fft.fft(_BASIS, _SPECTRUM_SIDE, axis=1)) ** 2 / _SPECTRUM_SIDE
-    halves = responses[:, : passed.shape[1]].copy()
+    halves = _RESPONSES[:, : passed.shape[1]].copy()
     halves[:, 1:-1] *= 2
-    return np.asarray(responses @ spectrum @ halves.T)
+    return np.asarray(_RESPONSES @ spectrum @ halves.T)

@@ -12,6 +12,7 @@ the picture changes by less than `tol` allows.
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,9 @@ from solvers.engine.priors import DifferenceNorm
 from solvers.engine.problem import Problem
 from solvers.engine.splits import DifferenceSplit, LevelSplit
 from solvers.measure import local
-from solvers.methods.auto.maps import Maps
+from solvers.methods.auto.maps import Maps, core_sigmas, model_variance
 from solvers.methods.auto.settings import AutoSettings
+from solvers.operators.bands import by_bands
 from solvers.operators.differences import Differences, gradient, hessian
 
 _PILOTS, _PILOT_STEPS = 2, 8
@@ -49,20 +51,20 @@ _HORIZON = 28
 
 
 class Solved(NamedTuple):
-    """Arrays on the problem's grid, in its units."""
+    """In the problem's units."""
 
     scene: Array
+    """On the grid."""
     trace: Trace
     variance: Array
-    """Of all that the model cannot fit: noise, the PSF's error, and the misfit that a pilot left."""
+    """On the frame, of all that the model cannot fit: noise, the PSF's error, and a pilot's misfit."""
 
 
 class Piloted(NamedTuple):
-    """A solver whose model is final, with that model's arrays."""
+    """A solver whose model is final, with that model's arrays on the frame. Their edges go on beyond it."""
 
     solver: Bregman
     variance: Array
-    knees: Array
     weights: dict[int, Array]
     """`w₁` and `w₂`."""
 
@@ -78,25 +80,26 @@ def piloted(problem: Problem, settings: AutoSettings, maps: Maps) -> Piloted:
     domain = problem.domain
     operators = {1: gradient(domain, problem.spacing), 2: hessian(domain, problem.spacing)}
     # The pilots start far from the data, where a knee would only slow them.
-    knees = np.where(maps.saturated, *np.array([-1, 1e30], domain.dtype))
-    solver = _solver(problem, settings, maps, operators, knees)
+    loss = Huber(problem, np.where(maps.saturated, *np.array([-1, 1e30], domain.dtype)), maps.weights)
+    solver = _solver(problem, settings, maps, operators, loss)
     solver.image[domain.window] = local.continued(problem.data[domain.window])
+    variance, weights = model_variance(problem, settings, maps, solver.image[domain.window]), {}
+    variance += maps.variance
     domain.bridge(solver.image)
-    solver.image[...] = local.smoothed(solver.image, [max(0.7 * width, 0.7) for width in maps.widths])
-    variance, weights = maps.variance + maps.model_variance, {}
+    solver.image[...] = local.smoothed(solver.image, core_sigmas(maps.widths))
     for done in range(_PILOTS + 1):
         if done == _PILOTS:
             variance += _misfit(problem, maps, solver.image)
-            np.multiply(_KNEE, np.sqrt(variance), out=knees, where=~maps.saturated)
+            loss.bend_at(by_bands(_knees, variance, maps.saturated))
         for order, operator in operators.items():
             mean = mean_size(problem, maps, operator, solver.image)
             if (done, order) == (_PILOTS, 1):
                 # What is far below the local contrast does not show, however far above the noise it is.
-                noise = np.sqrt(variance * maps.correlation)
-                solver.distance.judge_by(noise + (settings.adaptive or 0) * mean, _STAGE_STEPS)
-                del noise
-            mean *= _ROUGHER[order]
-            weights[order] = _weights(problem, settings, maps, variance, mean)
+                places = solver.distance.places
+                noise = np.sqrt(variance[places] * maps.correlation)
+                solver.distance.judge_by(noise + (settings.adaptive or 0) * mean[places], _STAGE_STEPS)
+            weigh = partial(_weights, problem, settings, maps.correlation, _ROUGHER[order])
+            weights[order] = by_bands(weigh, mean, variance, maps.variance, maps.detail, out=mean)
             for split in solver.terms.get(f"order {order}", ()):
                 assert isinstance(split, DifferenceSplit)
                 split.weigh(weights[order])
@@ -104,15 +107,16 @@ def piloted(problem: Problem, settings: AutoSettings, maps: Maps) -> Piloted:
             del mean, weights[1], weights[2]
             for _ in range(_PILOT_STEPS):
                 solver.advance()
-    return Piloted(solver, variance, knees, weights)
+            solver.fit.release()
+    return Piloted(solver, variance, weights)
 
 
 def _solver(
-    problem: Problem, settings: AutoSettings, maps: Maps, operators: dict[int, Differences], knees: Array
+    problem: Problem, settings: AutoSettings, maps: Maps, operators: dict[int, Differences], loss: Huber
 ) -> Bregman:
     assert settings.lam
     lam, first = settings.lam * problem.scale, _FIRST_PENALTY * math.sqrt(np.square(problem.frame.psf).sum())
-    fit = PixelStep(Huber(problem, knees, maps.weights), lam, lam / 4)
+    fit = PixelStep(loss, lam, lam / 4)
     solver = Bregman(problem, fit, _terms(problem, settings, maps, operators, first * lam), 1.8, True)
     solver.distance.gap_allowed = _GAP
     # Balancing looks at the whole grid, and would give a tile other pilots than the whole frame.
@@ -142,32 +146,47 @@ def _terms(
     return terms
 
 
-def _weights(problem: Problem, settings: AutoSettings, maps: Maps, variance: Array, mean: Array) -> Array:
-    """For one of the prior's terms, from the local `mean` of its size, which is overwritten."""
+def _knees(variance: Array, saturated: Array) -> Array:
+    return np.where(saturated, -1, _KNEE * np.sqrt(variance))
+
+
+def _weights(
+    problem: Problem,
+    settings: AutoSettings,
+    correlation: float,
+    rougher: float,
+    mean: Array,
+    variance: Array,
+    noise_variance: Array,
+    detail: Array,
+) -> Array:
+    """For one of the prior's terms, from the local `mean` of its size in a pilot."""
     sigma, share = problem.noise / problem.scale, settings.adaptive or 0
     # Correlated noise is strongest at low frequencies. Detail reaches higher ones, where there is less of it.
-    flat = np.sqrt(variance + (maps.correlation**2 - 1) * maps.variance)
-    flat *= np.exp(math.log(_LEFT) * maps.detail)
+    flat = np.sqrt(variance + (correlation**2 - 1) * noise_variance) * np.exp(math.log(_LEFT) * detail)
     # The inverse weights add: that of a flat part, and Laplace's.
-    inverse = np.maximum(mean, 1e-3 * flat, out=mean)
-    inverse /= variance + (maps.correlation - 1) * maps.variance
-    inverse += np.reciprocal(flat, out=flat)
-    weights = np.maximum(np.divide(1 / (sigma * maps.correlation), inverse, out=inverse), 1e-6, out=inverse)
-    return np.asarray(weights if share == 1 else weights**share * (maps.variance / sigma**2) ** (1 - share))
+    inverse = (
+        np.maximum(rougher * mean, 1e-3 * flat) / (variance + (correlation - 1) * noise_variance) + 1 / flat
+    )
+    weights = np.maximum(1 / (sigma * correlation) / inverse, 1e-6)
+    return np.asarray(weights if share == 1 else weights**share * (noise_variance / sigma**2) ** (1 - share))
 
 
 def mean_size(problem: Problem, maps: Maps, operator: Differences, scene: Array) -> Array:
-    """The local mean of `|Ku|`, and 0 where the frame shows no detail."""
-    sigmas = [max(width / 2, 1) for width in maps.widths]
-    mean = local.smoothed_where(operator.sizes(scene, problem.threads), ~maps.holes, sigmas)
+    """On the frame, the local mean of `|Ku|`, and 0 where it shows no detail."""
+    sigmas, sizes = [max(width / 2, 1) for width in maps.widths], operator.sizes(scene, problem.threads)
+    sizes = np.ascontiguousarray(sizes[problem.domain.window])
+    mean = local.smoothed_where(sizes, problem.used, sigmas)
     mean *= maps.detail
     return mean
 
 
 def _misfit(problem: Problem, maps: Maps, scene: Array) -> Array:
     """The local variance of the residual beyond what the noise explains. Noisy pixels count for less."""
-    residual = problem.residual(scene)
-    residual[maps.saturated] = 0
-    residual *= residual if maps.weights is None else residual * maps.weights
-    power = local.smoothed(residual, [max(1.4 * width, 1.4) for width in maps.widths])
-    return np.asarray(np.maximum(power - 1.5 * maps.variance, 0))
+    window = problem.domain.window
+    squares = np.square(problem.residual(scene)[window])
+    squares[maps.saturated] = 0
+    if maps.weights is not None:
+        squares *= maps.weights[window]
+    power = local.smoothed(squares, [max(1.4 * width, 1.4) for width in maps.widths])
+    return by_bands(lambda power, noise: np.maximum(power - 1.5 * noise, 0), power, maps.variance, out=power)

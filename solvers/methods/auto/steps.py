@@ -62,22 +62,25 @@ def _to_fit(frame: Observation, settings: AutoSettings, defects: Defects) -> Obs
 def _refined(
     problem: Problem, settings: AutoSettings, maps: Maps, solved: Solved
 ) -> tuple[Array, tuple[str, ...]]:
-    scene = solved.scene
+    scene, domain = solved.scene, problem.domain
     if not can_refine(problem):
         is_volume = scene.ndim == 3 and (settings.refine or settings.wiener)
         return scene, ("refine and wiener were skipped: they need a 2-D PSF",) if is_volume else ()
-    floor = maps.floor if settings.above_sky else None
+    floor = domain.extended(maps.floor) if settings.above_sky else None
     if settings.refine:
         noise = np.sqrt(solved.variance + (maps.correlation - 1) * maps.variance)
         error = noise.copy()
         if settings.adaptive:
-            activity = mean_size(problem, maps, gradient(problem.domain, problem.spacing), scene)
+            activity = mean_size(problem, maps, gradient(domain, problem.spacing), scene)
             error += _TEXTURE_ERROR * local.smoothed(activity, _TEXTURE_REACH)
         error *= settings.refine / problem.noise
-        trust = 1.0 if maps.weights is None else np.minimum(maps.weights, 1) * ~maps.saturated
-        change = refined(problem, scene, noise, error, floor, trust) - scene
-        if maps.saturated.any():
+        saturated = domain.extended(maps.saturated)
+        trust = 1.0 if maps.weights is None else np.minimum(maps.weights, 1) * ~saturated
+        better = refined(problem, scene, domain.extended(noise), domain.extended(error), floor, trust)
+        if saturated.any():
             # Its linear steps know nothing of bounds.
-            change *= 1 - local.smoothed(local.highest(maps.saturated, (5, 5)).astype(scene.dtype), 1.0)
-        scene = scene + change
+            better += (scene - better) * local.smoothed(
+                local.highest(saturated, (5, 5)).astype(scene.dtype), 1.0
+            )
+        scene = better
     return blended(problem, scene, settings.wiener, floor) if settings.wiener else scene, ()

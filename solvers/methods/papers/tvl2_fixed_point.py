@@ -108,7 +108,7 @@ class _Iteration:
         operator = gradient(problem.domain, problem.spacing, backward=True)
         self.dual = Dual(problem, operator, settings.beta / settings.lam / problem.scale, settings.isotropic)
         self.image, self._rhs = problem.start(), problem.domain.zeros()
-        self.fit.prepare(self._rhs)
+        self.fit.prepare()
 
     def update_dual(self) -> None:
         self.dual.project(self.image, self.settings.kappa)

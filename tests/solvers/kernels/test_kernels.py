@@ -9,6 +9,7 @@ from solvers.core.settings import Settings
 from solvers.engine.problem import Problem
 from solvers.engine.splits import DifferenceSplit
 from solvers.kernels import pointwise, spectral, toeplitz
+from solvers.kernels.lanes import LANES
 from solvers.operators.differences import gradient, hessian
 from tests.solvers.matrices import BOUNDARIES, gradient_matrices, hessian_matrices
 
@@ -38,11 +39,11 @@ def squares(values):
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
-@pytest.mark.parametrize("shape", [(131, 21), (1, 9), (9, 1), (3, 4, 17)], ids=str)
+@pytest.mark.parametrize("shape", [(131, 21), (1, 9), (9, 1), (3, 4, 17), (4, 70), (3, 16)], ids=str)
 @pytest.mark.parametrize(("build", "twin"), [(gradient, gradient_matrices), (hessian, hessian_matrices)])
 def test_split_step(boundary, shape, build, twin, dtype, draw, same):
     # With a PSF of one pixel and a fast size, an open grid is the frame itself.
-    shape = tuple({131: 135, 21: 20, 17: 18}.get(n, n) for n in shape) if boundary == "open" else shape
+    shape = tuple({131: 135, 17: 18, 9: 7}.get(n, n) for n in shape) if boundary == "open" else shape
     frame = Frame(draw(*shape), np.ones((1,) * len(shape)))
     problem = Problem(frame, Settings(boundary=boundary, sigma=1, dtype=dtype))
     split = DifferenceSplit(problem, build(problem.domain, problem.spacing), weight=3.0, penalty=2.0)
@@ -71,7 +72,12 @@ def as_complex(spectrum):
 @pytest.fixture
 def system(draw):
     """The constants of a linear step, and its solution for a right-hand side and a target."""
-    transfer, across, along, ridge = draw(3, ROWS, 2, 8), abs(draw(3, 8)), abs(draw(ROWS)), (0.3, 0.5, 0.2)
+    transfer, across, along, ridge = (
+        draw(3, ROWS, 2, LANES),
+        abs(draw(3, LANES)),
+        abs(draw(ROWS)),
+        (0.3, 0.5, 0.2),
+    )
     h, regulariser = as_complex(transfer), np.polyval(ridge[::-1], across[:, None] + along[:, None])
 
     def solution(rhs, target):
@@ -83,9 +89,9 @@ def system(draw):
 @pytest.mark.parametrize("predict", [False, True])
 def test_solve(system, predict, draw, same):
     constants, h, solution = system
-    rhs, target = draw(2, 3, ROWS, 2, 8)
+    rhs, target = draw(2, 3, ROWS, 2, LANES)
     u, before = solution(as_complex(rhs), as_complex(target)), as_complex(target)
-    sums = draw(3, 8)
+    sums = draw(3, LANES)
     spectral.solve(0, 3, rhs, target, *constants, predict, sums)
     same(sums, squares(h * u - before))
     same(as_complex(rhs), u)
@@ -94,7 +100,7 @@ def test_solve(system, predict, draw, same):
 
 def test_residual_and_leak(system, draw, same):
     constants, h, solution = system
-    rhs, target = draw(2, 3, ROWS, 2, 8)
+    rhs, target = draw(2, 3, ROWS, 2, LANES)
     expected = h * solution(as_complex(rhs), as_complex(target)) - as_complex(target)
     spectral.residual(0, 3, rhs, target, *constants)
     same(as_complex(target), expected)
@@ -104,22 +110,23 @@ def test_residual_and_leak(system, draw, same):
 
 @pytest.mark.parametrize("size", [1, 2, 7])
 def test_toeplitz_systems(size, dtype, draw, same):
-    values, shape = draw(2, 8, 3, 2, 8), (2, 8, 3, 2, 8)
-    lags = np.fft.ifft(0.5 + abs(draw(2, 16, 3, 8)), axis=1)[:, :8]
-    columns, errors = np.stack([lags.real, lags.imag], axis=3).astype(float, order="C"), np.ones(shape)
+    values, reflections, errors = draw(2, 8, 3, 2, LANES), draw(2, 8, 3, 2, LANES), draw(2, 8, 3, LANES)
+    lags = np.fft.ifft(0.5 + abs(draw(2, 16, 3, LANES)), axis=1)[:, :8]
+    columns = np.stack([lags.real, lags.imag], axis=3).astype(dtype, order="C")
     expected = values[..., 0, :] + 1j * values[..., 1, :].astype(float)
-    for block, line, lane in np.ndindex(2, 3, 8):
+    for block, line, lane in np.ndindex(2, 3, LANES):
         system = block, slice(size), line, lane
-        expected[system] = np.linalg.solve(linalg.toeplitz(lags[system]), expected[system])
-    toeplitz.factor(0, 2, columns, errors, np.empty((2, size, 2, 8)), size)
-    toeplitz.solve(0, 2, values, columns.astype(dtype), errors.astype(dtype), draw(2, size, 2, 8), size)
+        matrix = linalg.toeplitz(lags[system]) + 0.1 * np.eye(size)
+        expected[system] = np.linalg.solve(matrix, expected[system])
+    toeplitz.factor(0, 2, columns, reflections, errors, np.empty((2, 2, size, 2, LANES)), size, 0.1)
+    toeplitz.solve(0, 2, values, reflections, errors, draw(2, size, 2, LANES), size)
     same(values[..., 0, :] + 1j * values[..., 1, :], expected)
 
 
 def test_solve_split(system, dtype, draw, same):
     constants, h, solution = system
-    rhs, excess, data = draw(3, 3, ROWS, 2, 8)
-    f, e, sums = as_complex(data), as_complex(excess), np.zeros((3, 2, 8), dtype)
+    rhs, excess, data = draw(3, 3, ROWS, 2, LANES)
+    f, e, sums = as_complex(data), as_complex(excess), np.zeros((3, 2, LANES), dtype)
     x, b = f + 0.3 * e, RESCALE * 0.7 * e
     u = solution(as_complex(rhs), x - b)
     moved = x + b + RELAXATION * (h * u - x) - f
@@ -131,7 +138,7 @@ def test_solve_split(system, dtype, draw, same):
 
 @pytest.mark.parametrize("sign", [1.0, -1.0])
 def test_multiply(sign, draw, same):
-    spectrum, transfer = draw(2, 3, ROWS, 2, 8)
+    spectrum, transfer = draw(2, 3, ROWS, 2, LANES)
     expected = as_complex(spectrum) * (as_complex(transfer) if sign > 0 else as_complex(transfer).conj())
     spectral.multiply(0, 3, spectrum, transfer, sign)
     same(as_complex(spectrum), expected)
@@ -179,7 +186,9 @@ def test_level_step(dtype, draw, same):
     s = prox(v)
     expected = rhs + penalty * (s - RESCALE * (v - s))
     numbers = np.array([threshold, RELAXATION, RESCALE, penalty, sky], dtype)
-    pointwise.level_step(0, ROWS, image, state, rhs, floor, numbers, sums)
+    pointwise.level_step(
+        0, ROWS, image, state, rhs, floor[::-1].copy(), np.arange(ROWS)[::-1].copy(), numbers, sums
+    )
     same([state, rhs], [s + RESCALE * (v - s), expected])
     same(sums.T, [squares(part) for part in (image - old, image - sky, s - old, v - s)])
 

@@ -99,7 +99,18 @@ def test_the_transform_diagonalises_the_differences(drawn, build):
     np.testing.assert_allclose(spectra[0], eigenvalues * spectra[1], atol=1e-8)
 
 
-FAST_SHAPES = [(16, 8), (18, 9), (20, 15), (27, 50), (75, 24), (16, 1080), (625, 10), (3, 6, 12), (10, 9, 25)]
+FAST_SHAPES = [
+    (32, 16),
+    (36, 18),
+    (40, 21),
+    (49, 50),
+    (75, 24),
+    (32, 1080),
+    (625, 20),
+    (1050, 16),
+    (3, 12, 16),
+    (14, 9, 25),
+]
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -58,12 +58,14 @@ def test_the_weighted_robust_model_above_its_floor(boundary, psf, holes):
         return values[window][case.valid]
 
     residual, bound = case.blur @ case.u - case.observed[case.valid], saturated[case.valid]
-    knees, weights = seen(model.knees) * problem.scale, seen(maps.weights)
+    knees, weights = 3 * np.sqrt(model.variance[case.valid]) * problem.scale, seen(maps.weights)
     free = cp.multiply(weights * knees**2 / 2, cp.huber(cp.multiply(residual, 1 / knees)))[~bound]
     objective = 0.6 * (cp.sum(free) + weights[bound] @ cp.square(cp.neg(residual[bound])) / 2)
     for order, matrices in ((1, gradient_matrices), (2, hessian_matrices)):
         field = cp.vstack([matrix @ case.u for matrix in matrices(case.scene, boundary)])
-        objective += 0.5 * model.weights[order][covered].ravel() @ cp.norm(field, axis=0)
+        objective += (
+            0.5 * problem.domain.extended(model.weights[order])[covered].ravel() @ cp.norm(field, axis=0)
+        )
     expected = case.minimiser(objective + 0.1 * cp.norm1(case.u - 45), case.u >= 45)
     assert expected.min() < 45.001
     assert model.weights[1].max() > 3 * model.weights[1].min()
@@ -93,8 +95,8 @@ def test_the_points_tend_to_the_likelihoods_maximum():
 def test_hubers_loss_and_a_bound_at_saturated_pixels():
     case = Case("open", "lopsided", holes=True)
     problem, *_ = prepared(case)
-    bound, knees = case.observed > 85, problem.domain.zeros()
-    knees[problem.domain.window] = np.where(bound, -1, 1 / problem.scale)
+    bound = case.observed > 85
+    knees = np.where(bound, -1, 1 / problem.scale)
     residual, held = case.blur @ case.u - case.data, bound[case.valid]
     loss = cp.sum(cp.huber(residual[~held], 1)) + cp.sum_squares(cp.neg(residual[held]))
     expected = case.minimiser(case.tv() + loss / 2)
