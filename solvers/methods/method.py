@@ -21,6 +21,11 @@ class Method:
     run: Callable[[Observation, Any], Outcome]
     copies: Callable[[Any, int], float]
     """The peak memory of `run` in copies of the padded image, from the settings and the image's rank."""
+    for_planes: Callable[[Observation, Any], Settings] | None = None
+    """Settles what the planes of a volume in memory share, before a 2-D PSF restores them one by one.
+
+    `choose` takes its place where there is one, and also serves stacks that are read in pieces.
+    """
     choose: Callable[[Sample, Any, bool], Settings] | None = None
     """Fills in what the frames of a stack share, or if the flag is set the tiles of an image.
 

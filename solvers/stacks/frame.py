@@ -12,7 +12,7 @@ from solvers.core.errors import InputError
 from solvers.core.observation import Observation
 from solvers.core.result import Restoration
 from solvers.measure.noise import Noise, noise_of
-from solvers.methods import DEFAULT_METHOD, settings_for
+from solvers.methods import DEFAULT_METHOD, METHODS, settings_for
 from solvers.operators.domain import Domain, domain_of
 from solvers.stacks.planes import stack_planes
 from solvers.stacks.stack import FramePsf, Stack
@@ -103,7 +103,11 @@ class Frame(Observation):
         """
         refuse_colour_last(self.image.shape)
         params |= {"boundary": boundary, "sigma": sigma}
-        stack, asked = Stack.of(self, self.psfs), settings_for(method, params).recorded()
+        stack, settings = Stack.of(self, self.psfs), settings_for(method, params)
+        if stack.is_layered and not METHODS[method].choose and (settle := METHODS[method].for_planes):
+            settings = settle(self, settings)
+            params |= {**settings.recorded(), "sigma": settings.sigma}
+        asked = settings.recorded()
         frames = stack.whole_frames(method, params)
         return stack_planes(frames, len(self.image), asked) if stack.is_layered else next(frames)
 

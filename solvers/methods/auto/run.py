@@ -47,12 +47,17 @@ def _run(frame: Observation, asked: AutoSettings) -> Outcome:
     return outcome
 
 
+def _for_planes(frame: Observation, asked: AutoSettings) -> AutoSettings:
+    return asked if asked.per_frame or asked.plane_sigmas else choose(Sample.of(frame, asked), asked)
+
+
 AUTO = Method(
     summary="a robust fit under a prior that follows the local detail and noise",
     revision=2,
     settings=AutoSettings,
     run=_run,
     copies=lambda settings, rank: 41 + 2 * rank,
+    for_planes=_for_planes,
     choose=lambda sample, settings, tiled: choose(sample, settings),
     citations=(
         citations.TOTAL_VARIATION,
