@@ -16,6 +16,7 @@ from solvers.core.arrays import Array
 from solvers.engine.linear import dot
 from solvers.engine.problem import Problem
 from solvers.kernels import pointwise
+from solvers.operators.bands import by_bands
 from solvers.operators.differences import Differences, Shrinkage
 
 # The differences of a photograph have an rms of at most about this many times their mean size.
@@ -115,7 +116,12 @@ class LevelSplit(Split):
         np.subtract(self.state, self.sky, out=rows)
         np.clip(rows, -threshold, threshold, out=rows)
         np.subtract(self.state, rows, out=rows)
-        np.maximum(rows, self.floor.take(self._sources, 0, mode="clip"), out=rows)
+        by_bands(
+            lambda values, at: np.maximum(values, self.floor.take(at, 0, mode="clip")),
+            rows,
+            self._sources,
+            out=rows,
+        )
 
 
 class NormSplit(Split):

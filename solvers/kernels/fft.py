@@ -9,6 +9,7 @@ An entry is a vector of real parts and then one of imaginary parts. A `FftPlan` 
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ def radices(length: int) -> list[int] | None:
     return factors[::-1] if length == 1 else None
 
 
+@lru_cache(maxsize=64)
 def plan(length: int, dtype: Any) -> FftPlan:
     factors = radices(length)
     assert factors is not None

@@ -53,13 +53,24 @@ def gather(stamp: Array, corners: Array, image: Array, lanes: Array, values: Arr
 
 
 @kernel
-def relative_misfit(seen: Array, data: Array, weights: Array, background: Array) -> None:
-    """`seen ← weights (data - seen) / (|seen| + background)`, on one row.
+def clear(runs: Array, image: Array) -> None:
+    """Set a flat image to zero between the start and stop of each of `runs`."""
+    for start, stop in runs:
+        part = image[start:stop]
+        for j in range(part.size):
+            part[j] = 0
 
-    A negative weight marks a pixel that only says `seen >= data`.
+
+@kernel
+def relative_misfit(runs: Array, image: Array, data: Array, weights: Array, background: Array) -> None:
+    """`image ← weights (data - image) / (|image| + background)`, in those runs.
+
+    A negative weight marks a pixel that only says `image >= data`.
     """
-    zero = seen.dtype.type(0)
-    for j in range(seen.size):
-        misfit = data[j] - seen[j]
-        misfit = max(misfit, zero) if weights[j] < zero else misfit
-        seen[j] = misfit * abs(weights[j]) / (abs(seen[j]) + background[j])
+    zero = image.dtype.type(0)
+    for start, stop in runs:
+        seen, f, w, c = image[start:stop], data[start:stop], weights[start:stop], background[start:stop]
+        for j in range(seen.size):
+            misfit = f[j] - seen[j]
+            misfit = max(misfit, zero) if w[j] < zero else misfit
+            seen[j] = misfit * abs(w[j]) / (abs(seen[j]) + c[j])

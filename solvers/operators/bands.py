@@ -14,7 +14,7 @@ _PIXELS = 2**15
 def by_bands(formula: Callable[..., Array], *arrays: Array, out: Array | None = None) -> Array:
     """`formula(*arrays)` in the first one's type. Its temporaries stay in the cache, and take no memory.
 
-    The arrays have one shape, and `out` may be one of them.
+    Bands are cut along the first axis, and `out` may be one of them.
     """
     out = np.empty_like(arrays[0]) if out is None else out
     rows = max(_PIXELS // out[0].size, 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +69,7 @@ class Differences:
 
     def sizes(self, image: Array, threads: Threads) -> Array:
         """`|K image|` at each pixel, of the components that count in the prior."""
-        patterns, out = self.patterns(), np.empty(self.domain.shape, self.domain.dtype)
+        patterns, out = self.patterns, np.empty(self.domain.shape, self.domain.dtype)
         arrays = self.edges, image.reshape(self.volume), out.reshape(self.volume)
         threads.run(kernels.sizes, self.pairs, *arrays, *self.forward, self.wrap, *patterns, self.scratch())
         return out
@@ -103,11 +104,13 @@ class Differences:
         """The operators whose norms add up to the prior: all components together, or each alone."""
         return [self] if isotropic else [Differences(self.domain, [c], self.order) for c in self.components]
 
-    def patterns(self, void: Array | None = None) -> tuple[Array, Array]:
-        """Where components count: the distinct rows of 0 and 1, in whole vectors, and which each row has.
+    @cached_property
+    def patterns(self) -> tuple[Array, Array]:
+        """Where components count: the distinct rows of 0 and 1, in whole vectors, and which each row has."""
+        return self.patterns_around(None)
 
-        None counts at a pixel of `void`.
-        """
+    def patterns_around(self, void: Array | None) -> tuple[Array, Array]:
+        """The same if none counts at a pixel of `void`."""
         planes, rows, width = self.volume
         in_row = np.zeros((len(self.components), -(-width // LANES) * LANES), self.domain.dtype)
         codes = np.zeros((planes, rows), np.intp)
@@ -145,7 +148,7 @@ class Shrinkage:
 
     def __init__(self, operator: Differences, void: Array | None, threads: Threads) -> None:
         self.operator, self.threads, dtype = operator, threads, operator.domain.dtype
-        self._patterns = operator.patterns(void)
+        self._patterns = operator.patterns if void is None else operator.patterns_around(void)
         self._runs = _first_runs(self._patterns[0].min(axis=(2, 3)) > 0) * LANES
         vectors, components, _ = self._patterns[0].shape[1:]
         self.state = aligned_zeros((*operator.volume[:2], vectors, components, LANES), dtype)

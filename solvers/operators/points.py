@@ -17,11 +17,16 @@ from solvers.operators.threads import Threads
 
 # A blur by FFT costs about as much as stamps that cover the grid this many times.
 _STAMPS_PER_FFT = 30
+# Runs are made of pieces this long, on which loops vectorise.
+_PIECE = 4 * LANES
 
 
 class PointBlur(Protocol):
+    runs: Array
+    """Starts and stops on the flattened grid, between which lies all that the points can reach."""
+
     def __call__(self, values: Array) -> Array:
-        """An image on the grid, which the next call may overwrite."""
+        """An image on the grid, which the next call may overwrite. It may be changed within `runs`."""
 
     def adjoint(self, image: Array) -> Array: ...
 
@@ -34,9 +39,14 @@ class Stamped:
         padded = np.pad(stamp, [(0, 0), (0, -stamp.shape[1] % LANES)]).astype(domain.dtype)
         self._where = padded, np.ascontiguousarray(corners % domain.shape)
         self._image = domain.zeros()
+        stamps.scatter(np.ones_like(padded), self._where[1], np.ones(len(places), domain.dtype), self._image)
+        pieces = np.arange(0, domain.size, _PIECE)
+        is_reached = np.maximum.reduceat(self._image.ravel(), pieces) > 0
+        changes = np.flatnonzero(np.diff(is_reached, prepend=False, append=False))
+        self.runs = np.minimum(_PIECE * changes, domain.size).reshape(-1, 2)
 
     def __call__(self, values: Array) -> Array:
-        self._image.fill(0)
+        stamps.clear(self.runs, self._image.ravel())
         stamps.scatter(*self._where, values, self._image)
         return self._image
 
@@ -51,7 +61,7 @@ class Convolved:
 
     def __init__(self, domain: Domain, places: Array, taps: Sequence[Array], threads: Threads) -> None:
         self._blur, self._places, self._taps, self._threads = domain.blur, places, taps, threads
-        self._scene = domain.zeros()
+        self._scene, self.runs = domain.zeros(), np.array([[0, domain.size]])
 
     def __call__(self, values: Array) -> Array:
         self._scene.put(self._places, values)

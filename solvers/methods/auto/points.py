@@ -82,7 +82,7 @@ def fit_points(
     least = 1e-7 * points
     for step in range(steps):
         misfit = blur(ahead)
-        relative_misfit(misfit.ravel(), data.ravel(), weights.ravel(), background.ravel())
+        relative_misfit(blur.runs, misfit.ravel(), data.ravel(), weights.ravel(), background.ravel())
         moved = ahead * np.maximum(1 + blur.adjoint(misfit) / reach, 0)
         # A pixel that the momentum took to zero could never come back.
         points, ahead = moved, np.maximum(moved + step / (step + 3) * (moved - points), 0.3 * moved + least)

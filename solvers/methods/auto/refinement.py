@@ -26,11 +26,12 @@ from solvers.kernels.sliding_dct import SIDE, SQUARED_NORMS, shrink_blocks
 from solvers.measure.spectrum import mtf_squared
 from solvers.operators.bands import by_bands
 from solvers.operators.diagonal import Regulariser
+from solvers.operators.grid import grown
 from solvers.operators.threads import Threads
 from solvers.operators.transforms import aligned_zeros
 
 # For each round: the factor on `s`, and the first row at which blocks begin with the step to the next.
-_SCHEDULE = (1.3, (0, 2)), (0.9, (1, 2)), (0.6, (0, 1))
+_SCHEDULE = (1.3, (0, 4)), (0.9, (1, 2)), (0.6, (0, 1))
 # The share of s² that a step leaves in the picture, beside the noise that it lets in.
 _LEFT_ERROR = 0.1
 # `s` over sigma, at which steps are taken. Each pixel gets a mix of the two around its own.
@@ -57,7 +58,7 @@ def refined(
     edges = "wrap" if domain.boundary == "periodic" else "symmetric"
     place = by_bands(_place, error, noise)
     shares = [by_bands(partial(_share, k), place) for k in range(len(_RATIOS))]
-    mixes = _at_blocks([(share * noise * noise)[covered] for share in shares], edges)
+    mixes = _at_blocks(noise[covered] ** 2, [share[covered] for share in shares], edges)
     passed = mtf_squared(domain.psf, (_SPECTRUM_SIDE,) * 2)
     inverse, image = problem.diagonal(), scene.copy()
     for factor, rows in _SCHEDULE:
@@ -83,12 +84,12 @@ def refined(
 def _place(error: Array, noise: Array) -> Array:
     """Among the `_RATIOS`, as an index."""
     return np.asarray(
-        np.log(np.maximum(error / noise, 1e-3) / _RATIOS[0]) / math.log(_RATIOS[1] / _RATIOS[0])
+        np.log(np.clip(error / noise, 1e-3, np.inf) / _RATIOS[0]) / math.log(_RATIOS[1] / _RATIOS[0])
     )
 
 
 def _share(index: int, place: Array) -> Array:
-    return np.asarray(np.maximum(1 - np.abs(np.clip(place, 0, len(_RATIOS) - 1) - index), 0))
+    return np.asarray(np.clip(1 - np.abs(np.clip(place, 0, len(_RATIOS) - 1) - index), 0, 1))
 
 
 def shrink(
@@ -142,11 +143,15 @@ def shrink(
     threads.run(run, -(-height // _BAND))
 
 
-def _at_blocks(maps: Sequence[Array], edges: Any) -> Array:
-    """Each map's value at the middle of every block, as (rows, maps, columns), in whole vectors."""
+def _at_blocks(variance: Array, shares: Sequence[Array], edges: Any) -> Array:
+    """Each share of the variance amid every block, as (rows, shares, columns) in whole vectors."""
     before, after = SIDE - 1 - SIDE // 2, SIDE // 2
-    margins = (before, after), (before, after + -(maps[0].shape[1] + SIDE - 1) % LANES)
-    return np.stack([np.pad(values, margins, edges) for values in maps], axis=1, dtype=np.float32)
+    margins = (before, after), (before, after + -(variance.shape[1] + SIDE - 1) % LANES)
+    rows, columns = grown(variance.shape, list(margins))
+    mixes = np.empty((rows, len(shares), columns), np.float32)
+    for k, share in enumerate(shares):
+        mixes[:, k] = np.pad(share * variance, margins, edges)
+    return mixes
 
 
 def _let_in(passed: Array, ridge: float) -> Array:

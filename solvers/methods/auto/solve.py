@@ -78,7 +78,9 @@ def solve(problem: Problem, settings: AutoSettings, maps: Maps) -> Solved:
 
 def piloted(problem: Problem, settings: AutoSettings, maps: Maps) -> Piloted:
     domain = problem.domain
-    operators = {1: gradient(domain, problem.spacing), 2: hessian(domain, problem.spacing)}
+    operators = {1: gradient(domain, problem.spacing)}
+    if settings.hessian:
+        operators[2] = hessian(domain, problem.spacing)
     # The pilots start far from the data, where a knee would only slow them.
     loss = Huber(problem, np.where(maps.saturated, *np.array([-1, 1e30], domain.dtype)), maps.weights)
     solver = _solver(problem, settings, maps, operators, loss)
@@ -104,7 +106,8 @@ def piloted(problem: Problem, settings: AutoSettings, maps: Maps) -> Piloted:
                 assert isinstance(split, DifferenceSplit)
                 split.weigh(weights[order])
         if done < _PILOTS:
-            del mean, weights[1], weights[2]
+            del mean
+            weights.clear()
             for _ in range(_PILOT_STEPS):
                 solver.advance()
             solver.fit.release()
@@ -168,7 +171,7 @@ def _weights(
     inverse = (
         np.maximum(rougher * mean, 1e-3 * flat) / (variance + (correlation - 1) * noise_variance) + 1 / flat
     )
-    weights = np.maximum(1 / (sigma * correlation) / inverse, 1e-6)
+    weights = np.clip(1 / (sigma * correlation) / inverse, 1e-6, np.inf)
     return np.asarray(weights if share == 1 else weights**share * (noise_variance / sigma**2) ** (1 - share))
 
 
