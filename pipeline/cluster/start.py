@@ -41,6 +41,8 @@ _LOCAL_SETTINGS = {
     "distributed.scheduler.active-memory-manager.start": False,
     # The dispatcher tries again by itself, and apart from the innocent.
     "distributed.scheduler.allowed-failures": 0,
+    # Else a worker that is still restarting 15 s after a death is closed for good, with its work.
+    "distributed.deploy.lost-worker-timeout": "365d",
 }
 
 

@@ -123,7 +123,9 @@ def test_a_killed_worker_costs_nothing(archive, store, probe, midway):
 @pytest.mark.parametrize(("victim", "way"), [("frame3.tif", "exit"), slow("large.tif", "exit")])
 def test_an_item_that_always_kills_its_worker_fails_alone(archive, store, probe, resume, victim, way):
     (probe.folder / "fatal").write_text(f"{victim} {way}")
-    done = unsmear(*archive.command(store), *LOCAL, "--json", env=probe.env)
+    # As on a machine so busy that a worker takes longer to restart than Dask would wait.
+    impatient = {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "100ms"}
+    done = unsmear(*archive.command(store), *LOCAL, "--json", env=probe.env | impatient)
     assert (done.returncode, counts(done.stdout)) == (1, (RESULTS - 1, 0, 1))
     assert f"{victim}: it killed its worker" in done.stderr
     assert probe.repeats() == 0
