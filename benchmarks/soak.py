@@ -32,7 +32,7 @@ def soak(archive: Archive, folder: Path, draw: random.Random) -> str:
     resumed = unsmear(*archive.command(store), *LOCAL, "--json", env=probe.env)
     assert counts(resumed.stdout) == (RESULTS - finished, finished, 0)
     assert contents(store) == archive.expected
-    assert probe.repeats() <= 2  # What each worker had solved and not yet written.
+    assert probe.repeats() <= 4  # Each worker may have been writing one solve, and have ended the next.
     assert unsmear("verify", store).returncode == 0
     return f"killed in {stage} at item {after + 1}, with {finished} of {RESULTS} results finished; resumed"
 

@@ -10,6 +10,7 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -28,8 +29,8 @@ log = logging.getLogger("unsmear")
 
 Fetch = futures.Future[Any]
 
-BATCH_SECONDS = 1.0
-"""Dask spends about 2 ms on a task, so cheap calls travel together."""
+BATCH_SECONDS, LEAST_BATCH_SECONDS = 2.0, 0.02
+"""Dask spends 5 to 8 ms on a task, among all its processes, so cheap calls travel together."""
 ATTEMPTS_ALONE = 2
 KILLER = (
     "it killed its worker each time, most likely by exhausting its memory; try a smaller --memory or --tile"
@@ -50,6 +51,8 @@ class Call:
     """Smaller calls that do the same, to find the one that kills a worker."""
     is_wanted: Callable[[], bool] = lambda: True
     """False once its result has failed elsewhere, so that it need not kill a worker again."""
+    writes_behind: bool = False
+    """The next call need not wait for its writes to the store. If one fails, so does its whole batch."""
     deaths: int = 0
     goes_alone: bool = False
 
@@ -68,10 +71,21 @@ def attempt(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
 
 def run_batch(payload: bytes) -> list[Any]:
     """What a worker runs. The payload is opaque so that neither Dask nor its scheduler walks through it."""
-    guard, calls = pickle.loads(payload)
+    guard, calls, writes_behind = pickle.loads(payload)
     tune_process()
-    verdict = attempt(guard, ())
-    return [verdict if isinstance(verdict, Failed) else attempt(*call) for call in calls]
+
+    def run() -> list[Any]:
+        guard()
+        values = []
+        # One pickle holds one handle of the store, so the guard's is the calls' too.
+        with guard.store.writing_behind() if writes_behind else nullcontext(lambda: None) as keep_up:
+            for call in calls:
+                values.append(attempt(*call))
+                keep_up()
+        return values
+
+    answer = attempt(run, ())
+    return [answer] * len(calls) if isinstance(answer, Failed) else answer
 
 
 def run_here(calls: Iterable[Call]) -> None:
@@ -137,9 +151,9 @@ class Dispatcher:
 
     def _batch(self, window: int) -> list[Call]:
         """Batches shrink toward the end, so that all workers finish together."""
-        room = min(BATCH_SECONDS, self.left / window)
+        room = min(BATCH_SECONDS, max(self.left / window, LEAST_BATCH_SECONDS))
         batch: list[Call] = []
-        while (room > 0 or not batch) and (call := self._next()):
+        while room > 0 and (call := self._next()):
             batch.append(call)
             room -= call.seconds
             self.left -= call.seconds
@@ -154,7 +168,8 @@ class Dispatcher:
         return next(self.fresh, None)
 
     def _submit(self, batch: list[Call]) -> None:
-        payload = pickle.dumps((self.workers.guard, [(call.function, call.args) for call in batch]))
+        calls = [(call.function, call.args) for call in batch]
+        payload = pickle.dumps((self.workers.guard, calls, all(call.writes_behind for call in batch)))
         name = batch[0].function.__name__.strip("_")
         future = self.workers.submit(run_batch, payload, key=f"{name}-{uuid.uuid4().hex}")
         fetch = self.workers.fetch(future)

@@ -126,8 +126,9 @@ class Block(NamedTuple):
     def floats(self) -> NDArray[Any]:
         """A copy of the values in the narrowest float that holds them, with NaN where invalid."""
         values = self.values.astype(np.result_type(self.values.dtype, np.float32))
-        invalid = ~np.isfinite(values)
-        values[invalid if self.valid is None else invalid | ~self.valid] = np.nan
+        valid = np.isfinite(values) if self.valid is None else np.isfinite(values) & self.valid
+        if not valid.all():
+            values[~valid] = np.nan
         return values
 
 

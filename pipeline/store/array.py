@@ -1,4 +1,4 @@
-"""A zarr v3 array with one fixed codec chain, read and written chunk by chunk.
+"""A zarr v3 array with one chain of codecs, read and written chunk by chunk.
 
 zarr-python opens these arrays but is not used to write them: it reads a lost chunk as the fill value,
 does not flush, and spends 4 ms on each small array, which is more than the rest of a result's overhead.
@@ -23,6 +23,9 @@ from pipeline.store.files import Files
 
 Region = tuple[slice, ...]
 """A slice for each axis, with start and stop given."""
+
+_BLOCK_BYTES = {"lz4": 0, "zstd": 2**20}
+"""Zero leaves it to Blosc, whose blocks for zstd are small, and so slower and less dense."""
 
 
 @dataclass(frozen=True)
@@ -57,10 +60,10 @@ class ChunkedArray:
         """Write the array's zarr.json."""
         compression = {
             "typesize": self.dtype.itemsize,
-            "cname": "zstd",
+            "cname": self._compressor,
             "clevel": 1,
             "shuffle": "bitshuffle",
-            "blocksize": 0,
+            "blocksize": _BLOCK_BYTES[self._compressor],
         }
         document = {
             "zarr_format": 3,
@@ -90,11 +93,14 @@ class ChunkedArray:
             if part.start % chunk or (part.stop % chunk and part.stop != size):
                 raise ValueError(f"{region} is not aligned to the chunks {self.chunks} of {self.key}")
         values = values.reshape([part.stop - part.start for part in region])
-        encoded = {}
+        encoded, name = {}, self._compressor
         for key, in_chunk, in_region in self._overlaps(region):
-            block = np.zeros(self.chunks, self.dtype)
-            block[in_chunk] = values[in_region]
-            data = _blosc().compress(block, b"zstd", 1, _blosc().BITSHUFFLE)
+            block = np.ascontiguousarray(values[in_region], self.dtype)
+            if block.shape != self.chunks:
+                block = np.pad(
+                    block, [(0, n - part.stop) for n, part in zip(self.chunks, in_chunk, strict=True)]
+                )
+            data = _blosc().compress(block, name.encode(), 1, _blosc().BITSHUFFLE, _BLOCK_BYTES[name])
             encoded[key] = data + _checksum(data)
         self.files.write(encoded)
 
@@ -128,6 +134,11 @@ class ChunkedArray:
                 self._chunk(key)
             except DamagedError as error:
                 yield str(error)
+
+    @property
+    def _compressor(self) -> str:
+        """Most bits of a float32 pixel are noise: zstd would save 5% more, in four times as long."""
+        return "lz4" if self.dtype == np.float32 else "zstd"
 
     def _chunk(self, key: str) -> NDArray[Any]:
         data = self.files.read(key)

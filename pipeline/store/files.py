@@ -81,7 +81,10 @@ class LocalFiles:
 
     def read(self, key: str) -> bytes | None:
         def read() -> bytes | None:
-            with suppress(FileNotFoundError, NotADirectoryError), open(self._path(key), "rb") as file:
+            with (
+                suppress(FileNotFoundError, NotADirectoryError),
+                open(self._path(key), "rb", buffering=0) as file,
+            ):
                 return file.read()
             return None
 
@@ -93,10 +96,9 @@ class LocalFiles:
             paths = {self._path(key): data for key, data in entries.items()}
             for path in paths:
                 changed.update(_make_folder(os.path.dirname(path)))
-            for path, data in paths.items():
-                _replace(path, data)
+            _replace(paths)
             for folder in changed:
-                _flush_folder(folder)
+                _flush(folder)
 
         self._do("written", write)
 
@@ -146,22 +148,26 @@ def _make_folder(folder: str) -> list[str]:
     return [*changed, folder]
 
 
-def _replace(path: str, data: bytes) -> None:
-    partial = f"{path}.{uuid.uuid4().hex}{PARTIAL}"
+def _replace(paths: Mapping[str, bytes]) -> None:
+    """All are written before any is flushed, so that the file system records them in one go."""
+    ending = f".{uuid.uuid4().hex}{PARTIAL}"
     try:
-        with open(partial, "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
+        for path, data in paths.items():
+            with open(path + ending, "wb") as file:
+                file.write(data)
+        for path in paths:
+            _flush(path + ending)
+        for path in paths:
+            os.replace(path + ending, path)
     except BaseException:
-        with suppress(OSError):
-            os.unlink(partial)
+        for path in paths:
+            with suppress(OSError):
+                os.unlink(path + ending)
         raise
 
 
-def _flush_folder(folder: str) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
+def _flush(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from pipeline.core.errors import DamagedError, StoreError, UsageError
 from pipeline.core.locations import absolute, is_url, redact
 from pipeline.store.array import ChunkedArray
+from pipeline.store.behind import WritingBehind
 from pipeline.store.entries import Image, Result
 from pipeline.store.files import PARTIAL, open_files
 from pipeline.store.groups import child_records, children, read_record, sound_record, write_record
@@ -175,6 +176,17 @@ class Store:
                 other = "a run" if exclusive else "`unsmear clean`"
                 raise StoreError(f"{other} is using the store {self}; try again when it has ended") from None
             yield held
+
+    @contextmanager
+    def writing_behind(self) -> Iterator[Callable[[], None]]:
+        """Writes through this handle go on beside the work, and are durable at the end. Yields `keep_up`."""
+        behind = WritingBehind(self.files)
+        self.files = behind
+        try:
+            yield behind.keep_up
+        finally:
+            self.files = behind.files
+            behind.close()
 
     def _is_occupied(self) -> bool:
         # Another run may be creating the store at this moment.

@@ -8,7 +8,7 @@ from functools import partial
 
 from pipeline.cluster.dispatch import Call
 from pipeline.core.failure import Failed
-from pipeline.core.locations import redact
+from pipeline.core.locations import is_url, redact
 from pipeline.core.progress import Advance, Progress
 from pipeline.formats import Identity, unsupported_kind
 from pipeline.stages.ingest.copying import Ingested, Intake, ingest_source, is_being_written
@@ -21,8 +21,8 @@ from pipeline.store.listed import Listed
 Execute = Callable[[Iterable[Call], float], None]
 """Runs calls, given roughly how many seconds they take together."""
 
-IDENTIFY_SECONDS = 0.004
 INGEST_SECONDS = 0.02
+"""No less than the least batch, since any file may be a large one."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Ingestion:
 
         with self.progress("Ingesting", len(sources), "sources") as advance:
             calls = (
-                Call(ingest_source, (source, intake), answer, answer, INGEST_SECONDS)
+                Call(ingest_source, (source, intake), answer, answer, INGEST_SECONDS, writes_behind=True)
                 for source, intake in sources
                 for answer in [partial(then, source, advance)]
             )
@@ -79,11 +79,11 @@ class Ingestion:
 
         with self.progress("Identifying", len(candidates), "files") as advance:
             calls = (
-                Call(identify_candidate, (each,), answer, answer, IDENTIFY_SECONDS)
+                Call(identify_candidate, (each,), answer, answer, _seconds_to_identify(each))
                 for each in candidates
                 for answer in [partial(then, each, advance)]
             )
-            self.execute(calls, IDENTIFY_SECONDS * len(candidates))
+            self.execute(calls, sum(map(_seconds_to_identify, candidates)))
         sources = group_sources(identified)
         members = {member for source in sources for member in source.members}
         for candidate, cause in sorted(others.items(), key=lambda pair: pair[0].location):
@@ -96,3 +96,7 @@ class Ingestion:
             else:
                 self.summary.fail(candidate.location, cause or "it is in no image format that unsmear reads")
         return sources
+
+
+def _seconds_to_identify(candidate: Candidate) -> float:
+    return 0.02 if is_url(candidate.location) else 0.001

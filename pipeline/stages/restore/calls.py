@@ -36,6 +36,7 @@ def _whole(context: Context, work: Work, report: Report, advance: Advance) -> Ca
         lambda failed: conclude(_all(work, failed)),
         work.seconds,
         lambda: [_whole(context, replace(work, targets=(one,)), report, advance) for one in work.targets],
+        writes_behind=True,
     )
 
 
@@ -87,6 +88,7 @@ class _SplitWork:
             lambda failed: then(_all(work, failed)),
             work.seconds / self.pieces,
             is_wanted=lambda: self._alive() is not None,
+            writes_behind=True,
         )
 
     def _finish(self) -> Iterator[Call]:

@@ -9,6 +9,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from pipeline.stages.restore.kept_psf import psf_metrics
 from pipeline.stages.restore.scores import total_scores
 from pipeline.stages.restore.work import Context, Target, Work
@@ -38,7 +40,7 @@ def frame_report(restoration: Restoration, seconds: float) -> Record:
         "warnings": list(restoration.warnings),
         "verdict": restoration.verdict,
         "reasons": list(restoration.reasons),
-        "defects": int(restoration.defects.sum()),
+        "defects": int(np.count_nonzero(restoration.defects)),
         "diagnostics": dict(restoration.diagnostics),
         "seconds": seconds,
         "history": _thinned(restoration.history),

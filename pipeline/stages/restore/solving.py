@@ -21,7 +21,6 @@ from pipeline.stages.restore.stated import with_stated
 from pipeline.stages.restore.work import OWN_VARIANCE, Recipe
 from pipeline.store import Image, Store
 from pipeline.store.array import Region
-from pipeline.store.entries import DEFECTS, RESIDUAL, VALUES
 from pipeline.store.records import Record, now
 from pipeline.store.store import REFERENCES
 from solvers.stacks.choice import Choice
@@ -35,11 +34,6 @@ class Solved(NamedTuple):
     report: Record
     residual: NDArray[Any]
     defects: NDArray[np.bool_]
-
-    @property
-    def arrays(self) -> dict[str, NDArray[Any]]:
-        """By their names in the store."""
-        return {VALUES: self.pixels, RESIDUAL: self.residual, DEFECTS: self.defects}
 
 
 class Solving:

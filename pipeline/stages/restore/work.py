@@ -25,7 +25,7 @@ PIECE_PIXELS = 2**20
 """A stack is cut into pieces of about this size. Changing it only costs killed runs their progress."""
 SMALLEST_COST = 128**2
 """A frame smaller than this takes about as long all the same."""
-PIXELS_PER_SECOND = 5e5
+PIXELS_PER_SECOND = 1e6
 """Rough, and used only to size batches."""
 
 

@@ -164,16 +164,19 @@ class _Output:
         self._waiting: list[tuple[Region, NDArray[Any]]] = []
 
     def add(self, region: Region, solved: Solved) -> None:
-        for name, digest in self._digests.items():
-            digest.update(solved.arrays[name].data)
         if not self._arrays:
+            self._digests[VALUES].update(solved.pixels.data)
             return
-        self._arrays[VALUES].write(region, solved.pixels)
-        self._arrays[RESIDUAL].write(region, solved.residual)
+        self._write(VALUES, region, solved.pixels)
+        self._write(RESIDUAL, region, solved.residual)
         self._waiting.append((region, solved.defects))
         self._has_defects |= bool(solved.defects.any())
         while self._has_defects and self._waiting:
-            self._arrays[DEFECTS].write(*self._waiting.pop())
+            self._write(DEFECTS, *self._waiting.pop(0))
+
+    def _write(self, name: str, region: Region, values: NDArray[Any]) -> None:
+        self._digests[name].update(values.data)
+        self._arrays[name].write(region, values)
 
     def describe(self) -> None:
         for name in self.hashes() if self._arrays else ():
