@@ -19,6 +19,8 @@ def history(provenance: Record, header: Header, what: str) -> list[str]:
     verdict, reasons = provenance.get("verdict"), provenance.get("reasons", [])
     psf, chosen = provenance["psf"], chosen_params(provenance)
     stated = {name: chosen.pop(name) for name in list(chosen) if name.startswith("stated_")}
+    padding = provenance.get("padding", 0)
+    defects = provenance.get("defects", 0) - padding
     lines = [
         f"Restored by unsmear {provenance['versions'].get('unsmear', '')}, {what}",
         verdict and f"Verdict: {verdict}",
@@ -30,7 +32,8 @@ def history(provenance: Record, header: Header, what: str) -> list[str]:
         provenance.get("sigma") is not None and f"Noise of the input: sigma={provenance['sigma']:.4g}",
         stated and f"From the header: {_listed(stated, '.6g')}",
         chosen and f"Chosen from the data: {_listed(chosen, '.4g')}",
-        provenance.get("defects") and f"Defects left out of the fit: {provenance['defects']} pixels",
+        defects and f"Defects left out of the fit: {defects} pixels",
+        padding and f"Padding left out of the fit: {padding} pixels",
         *(f"Warning: {warning}" for warning in provenance["warnings"] if warning not in reasons),
     ]
     return [line for line in lines if line]

@@ -27,7 +27,7 @@ from pipeline.psf.manifest import ManifestSpec
 from pipeline.stages.ingest.map_files import MapFinder
 from pipeline.stages.restore.frames import channel_stacks
 from pipeline.stages.restore.kept_psf import found_text
-from pipeline.stages.restore.provenance import frame_report, outline_of
+from pipeline.stages.restore.provenance import frame_report, outline_of, padding_in, with_misfit_named
 from pipeline.stages.restore.references import IGNORE_VARIANCE, uses_own_variance, variance_warnings
 from pipeline.stages.restore.stated import with_stated
 from pipeline.store.entries import DEFECTS, restored_header
@@ -97,6 +97,7 @@ def deblur(
     params = in_pixels(params, header, psf.kernels[0].ndim)
     if not (header.has_variance or variance):
         params = allowing_for(psf.found, point.method, params)
+    is_misfit = "sigma" in params and "sigma" not in dict(point.params)
     restored = np.empty(header.shape, params.get("dtype", "float32"))
     kept = {name: np.empty_like(restored, bool if name == DEFECTS else None) for name in layers}
     running = with_stated(params, point.method, header) | {"threads": threads}
@@ -107,7 +108,9 @@ def deblur(
             restored[index] = restoration.image
             for name, array in kept.items():
                 array[index] = getattr(restoration, name)
-            by_frame[index] = frame_report(restoration, time.perf_counter() - started)
+            report = frame_report(restoration, time.perf_counter() - started)
+            report["padding"] = padding_in(restoration.defects, restoration.image, observed[index])
+            by_frame[index] = with_misfit_named(report) if is_misfit else report
             started = time.perf_counter()
         stack.release()
     reports = [by_frame[index] for index in sorted(by_frame)]

@@ -184,6 +184,11 @@ def _time(plan: Record) -> str:
     return f"Time: about {span(plan['seconds'])} on {plural(plan['workers'], 'worker')}, after start-up."
 
 
+def defects_text(defects: int, padding: int) -> str:
+    kinds = (defects - padding, "defective pixel"), (padding, "padding pixel")
+    return " and ".join(plural(count, kind) for count, kind in kinds if count)
+
+
 def _totals(summary: Summary) -> Iterator[str]:
     if (psfs := summary.psfs) and psfs["fwhm"]:
         routes = ", ".join(f"{count:,} by {route}" for route, count in psfs["routes"].items())
@@ -197,7 +202,7 @@ def _totals(summary: Summary) -> Iterator[str]:
     if summary.counts == "results" and summary.images_ingested and not summary.done:
         yield f"Ingested {plural(summary.images_ingested, 'image')}."
     if summary.defects:
-        yield f"{plural(summary.defects, 'defective pixel')} left out of the fit; see `export --defects`."
+        yield f"{defects_text(summary.defects, summary.padding)} left out of the fit; see `export --defects`."
     counts = {"BAD": summary.bad, "doubtful": summary.doubtful}
     verdicts = " and ".join(f"{count:,} {word}" for word, count in counts.items() if count)
     passed = f"; {plural(summary.passed_over, 'other file')} passed over" if summary.passed_over else ""

@@ -50,6 +50,8 @@ class Summary:
     bad_results: list[Record] = field(default_factory=list)
     defects: int = 0
     """Pixels that were left out of the fits, summed over the results that were done."""
+    padding: int = 0
+    """Those of them that were padding."""
     is_sweep: bool = False
     images_ingested: int = 0
     images_known: int = 0
@@ -126,6 +128,7 @@ class Summary:
         self.not_converged += not outcome.converged
         self.doubtful += outcome.verdict == "doubtful"
         self.defects += outcome.defects * is_new
+        self.padding += outcome.padding * is_new
         for warning in outcome.warnings:
             if outcome.verdict != "bad" or self.is_sweep or warning not in outcome.reasons:
                 self.warn(warning, image.label)

@@ -212,6 +212,7 @@ class Result(Entry):
         - `iterations`, `converged`, `stop_reason`, `history`: of the worst frame or tile.
         - `frames`: the same in short for each frame of a stack, up to 1,000.
         - `verdict`, `reasons`, `warnings`, `defects`: the last counts the pixels left out of the fit.
+        - `padding`: how many of those are an area of one value that the file did not mark.
         - `output_sha256`: of the little-endian pixels in C order.
         - `recipe`: exactly what the id is a hash of.
         - `truth`, `degradation`: the id of the truth that it was scored against; simulated blur and noise.

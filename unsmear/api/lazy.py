@@ -174,7 +174,7 @@ def _blocks(
     pixels: Any, header: Header, psf: Any, method: str, params: dict[str, Any], limit: int | None, memory: int
 ) -> Blocks:
     found = _resolved(psf, pixels, header)
-    params = allowing_for(found.found, method, params)
+    is_stated, params = "sigma" in params, allowing_for(found.found, method, params)
     for warning in found.warnings:
         warnings.warn(warning, stacklevel=3)
     kernels = found.kernels
@@ -199,7 +199,8 @@ def _blocks(
     layout = Layout(pixels.shape[-rank:], shape, lambda: kernels, limit, memory, varies=bool(found.grids))
     tile, _ = layout.of(method, params)
     overlap = layout.overlap if tile else (0,) * rank
-    return Blocks(pixels.shape, rank, psfs, relative_spacing(header, rank), method, params, tile, overlap)
+    spacing, is_misfit = relative_spacing(header, rank), "sigma" in params and not is_stated
+    return Blocks(pixels.shape, rank, psfs, spacing, method, params, tile, overlap, is_misfit)
 
 
 def _resolved(psf: Any, pixels: Any, header: Header) -> Psf:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.psf.misfit import naming_misfit
 from solvers.core.arrays import Array, Box, Shape
 from solvers.methods import METHODS, settings_for
 from solvers.stacks.choice import Choice, is_shared
@@ -32,6 +33,8 @@ class Blocks:
     params: dict[str, Any]
     tile: Shape | None
     overlap: Shape
+    is_misfit: bool = False
+    """Whether `sigma` is the misfit of a PSF that was found."""
 
     @property
     def frame(self) -> Shape:
@@ -105,7 +108,7 @@ class Blocks:
                 tile, result, _ = stack.restore(choice, index, core, threads=self.params.get("threads", 1))
                 if result:
                     restored[tuple(np.subtract(index, origin[: len(index)]))] = result.image[tile.inner]
-                    for reason in result.reasons:
+                    for reason in naming_misfit(result.reasons) if self.is_misfit else result.reasons:
                         _warn(f"a restored frame is {result.verdict}: {reason}")
         return restored
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import solvers
+from pipeline.psf.misfit import naming_misfit
 from solvers import DEFAULT_METHOD, Frame, InputError, Restoration
 from solvers.measure.psf.estimate import allowing_for, doubts_among
 from solvers.stacks.stack import psf_on
@@ -88,9 +89,12 @@ def restore(
     if psf.planes or psf.grids:
         each = psf_on(frame.image.shape[-2:], psf.kernels, psf.grids)
         frame.psfs = [each[index] for index in psf.planes or (0,)]
-    if sigma is None and variance is None:
-        sigma = allowing_for(psf.found, method, params).get("sigma")
-    result = frame.restore(method, boundary, sigma, **params)
+    is_stated = sigma is not None or variance is not None
+    misfit = None if is_stated else allowing_for(psf.found, method, params).get("sigma")
+    result = frame.restore(method, boundary, sigma if is_stated else misfit, **params)
+    if misfit:
+        warnings, reasons = (tuple(naming_misfit(each)) for each in (result.warnings, result.reasons))
+        result = replace(result, warnings=warnings, reasons=reasons)
     if doubts := doubts_among(psf.warnings):
         verdict = "bad" if result.verdict == "bad" else "doubtful"
         result = replace(result, verdict=verdict, reasons=(*result.reasons, *doubts))

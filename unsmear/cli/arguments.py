@@ -40,6 +40,7 @@ COMMANDS = {
             options.quality,
             options.layers,
             options.writing,
+            options.debug,
             options.json,
         ),
     ),

@@ -160,7 +160,11 @@ def running(parser: Parser) -> None:
         "--memory", metavar="SIZE", help="a worker's budget, past which it tiles (default: 1GiB)"
     )
     parser.add_argument("--dry-run", action="store_true", help="print the plan and change nothing")
-    parser.add_argument("--debug", action="store_true", help="show the traceback of a bug on a worker")
+    debug(parser)
+
+
+def debug(parser: Parser) -> None:
+    parser.add_argument("--debug", action="store_true", help="show the traceback of a bug")
 
 
 def delivering(parser: Parser) -> None:

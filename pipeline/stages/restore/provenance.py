@@ -7,10 +7,12 @@ import re
 import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pipeline.psf.misfit import naming_misfit
 from pipeline.stages.restore.kept_psf import psf_metrics
 from pipeline.stages.restore.scores import total_scores
 from pipeline.stages.restore.work import Context, Target, Work
@@ -45,6 +47,15 @@ def frame_report(restoration: Restoration, seconds: float) -> Record:
         "seconds": seconds,
         "history": _thinned(restoration.history),
     }
+
+
+def padding_in(defects: NDArray[np.bool_], restored: NDArray[Any], observed: NDArray[Any]) -> int:
+    """How many of the defects are padding, which comes back as it was. The others are filled in."""
+    return int(np.count_nonzero(restored[defects] == observed[defects].astype(restored.dtype)))
+
+
+def with_misfit_named(report: Record) -> Record:
+    return report | {key: naming_misfit(report[key]) for key in ("warnings", "reasons")}
 
 
 def _thinned(history: dict[str, list[float]]) -> Record:
@@ -91,6 +102,7 @@ def outline_of(reports: Sequence[Record], psf_warnings: Sequence[str], noun: str
         "verdict": "doubtful" if doubts and verdict == "good" else verdict,
         "reasons": _merged(ordered, "reasons", noun) + doubts + nothing,
         "defects": sum(report["defects"] for report in reports),
+        "padding": sum(report.get("padding", 0) for report in reports),
         "warnings": [*psf_warnings, *_merged(ordered, "warnings", noun), *nothing],
         "history": slowest.get("history", {}),
     }
@@ -109,6 +121,8 @@ def result_record(
 ) -> Record:
     recipe = target.recipe
     solved = [report for report in reports if not report.get("empty")]
+    if "sigma" in recipe.params and "sigma" not in target.asked.numbers:
+        solved = list(map(with_misfit_named, solved))
     outline = outline_of(solved, work.psf_warnings, "tiles" if recipe.tile else "frames")
     metrics = {name: outline[name] for name in ("sigma", "iterations", "converged", "verdict", "defects")}
     metrics["seconds"] = sum(report["seconds"] for report in solved)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pipeline.stages.restore.frames import channel_of, channel_stacks
 from pipeline.stages.restore.kept_psf import load_psf
 from pipeline.stages.restore.layers import rounded_residual
-from pipeline.stages.restore.provenance import frame_report
+from pipeline.stages.restore.provenance import frame_report, padding_in
 from pipeline.stages.restore.scores import score_sums
 from pipeline.stages.restore.stated import with_stated
 from pipeline.stages.restore.work import OWN_VARIANCE, Recipe
@@ -89,6 +89,10 @@ class Solving:
         place = {"frame": index, "pixels": pixels.size, "host": socket.gethostname(), "started": began}
         defects = np.ascontiguousarray(restoration.defects[tile.inner], bool)
         extra["defects"] = int(np.count_nonzero(defects))  # A tile's margin is another tile's core.
+        if extra["defects"]:
+            extra["padding"] = padding_in(
+                defects, pixels, stack.view(index).continued(tile.window)[tile.inner]
+            )
         residual = rounded_residual(restoration.residual[tile.inner], recipe.dtype)
         return Solved(pixels, place | frame_report(restoration, seconds) | extra, residual, defects)
 

@@ -230,6 +230,7 @@ class Finished:
     verdict: str | None = None
     reasons: tuple[str, ...] = ()
     defects: int = 0
+    padding: int = 0
 
     @classmethod
     def of(cls, record: Record) -> Finished:
@@ -243,4 +244,5 @@ class Finished:
             provenance.get("verdict"),
             tuple(provenance.get("reasons", ())),
             provenance.get("defects", 0),
+            provenance.get("padding", 0),
         )

@@ -42,3 +42,15 @@ def test_a_bug_is_told_from_bad_input_and_keeps_its_traceback(cli, tmp_path):
     tracebacks = {each["source"].rpartition("/")[2]: each.get("traceback") for each in run["failures"]}
     assert "in mistaken" in tracebacks["frame0.tif"] and "NameError" in tracebacks["array.npy"]
     assert tracebacks["huge.tif"] is tracebacks["cut.tif"] is None
+
+
+def test_deblur_reports_a_bug_in_the_same_way(cli, tmp_path, monkeypatch):
+    write_frames(tmp_path / "in", 1)
+    monkeypatch.setattr(
+        "solvers.stacks.stack.restore_observation", lambda frame, *_: frame.image + np.ones(3)
+    )
+    words = "deblur", "in/frame0.tif", "out.tif", "--psf", PSF
+    plain, debugged = cli(*words), cli(*words, "--debug")
+    assert plain.code == debugged.code == 1
+    assert "in/frame0.tif: a bug in unsmear" in plain.err and "--debug" in plain.err
+    assert "Traceback" not in plain.err and "in <lambda>" in debugged.err

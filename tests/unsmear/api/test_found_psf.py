@@ -1,5 +1,6 @@
 import pickle
 
+import dask.array
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -61,3 +62,23 @@ def test_a_free_kernels_own_error_counts_as_noise():
     result = unsmear.restore(seen, "blind:size=11")
     assert result.sigma == pytest.approx(result.psf.found[0]["misfit"], rel=1e-3)
     assert np.std(result.image - sharp) < 0.8 * np.std(seen - sharp)
+
+
+def test_no_warning_names_a_sigma_that_nobody_gave(here, cli):
+    sharp = data.camera()[70:200, 190:320].astype(float)
+    seen = ndimage.convolve(sharp, unsmear.psf_models.motion(7, 40))
+    seen += np.random.default_rng(0).normal(0, 0.3, seen.shape)
+    np.save("seen.npy", seen)
+    spec = "blind:size=11"
+    result = unsmear.restore(seen, spec)
+    with pytest.warns(UserWarning) as lazily:
+        unsmear.restore_lazy(dask.array.from_array(seen), result.psf).compute()
+    texts = (
+        " ".join(result.warnings),
+        " ".join(str(each.message) for each in lazily),
+        cli("deblur", "seen.npy", "out.npy", "--psf", spec).err,
+        here("restore", "seen.npy", "--store", "s.zarr", "--psf", spec).out,
+    )
+    for text in texts:
+        assert "the misfit of the PSF that was found" in text and "sigma=" not in text
+    assert "sigma=9 is far above" in " ".join(unsmear.restore(seen, result.psf, sigma=9).warnings)

@@ -8,12 +8,13 @@ import sys
 from pathlib import Path
 
 from pipeline.core.errors import SourceError, UsageError
+from pipeline.core.failure import Failed
 from pipeline.core.picture import Picture
 from pipeline.core.text.display import plural, printable
 from pipeline.deliver.history import history, restored
 from pipeline.deliver.layers import layer_name, write_layer
 from pipeline.deliver.one_file import Deblurred, deblur, pictures_with_paths
-from pipeline.deliver.summary_text import verdict_word
+from pipeline.deliver.summary_text import defects_text, verdict_word
 from pipeline.formats.output import check_dtype, refuse_existing, write_picture
 from pipeline.job.grid import make_points, parse_limit
 from pipeline.job.maps import map_fields
@@ -25,6 +26,19 @@ from unsmear.cli.terminal import written_notes
 
 
 def run(args: argparse.Namespace) -> int:
+    try:
+        return _run(args)
+    except Exception as error:
+        failed = Failed.of(error)
+        if not failed.traceback:
+            raise
+    print(printable(f"unsmear: {args.source}: {failed.cause}"), file=sys.stderr)
+    hint = "Please report the bug. --debug shows its traceback."
+    print(failed.traceback.rstrip() if args.debug else hint, file=sys.stderr)
+    return 1
+
+
+def _run(args: argparse.Namespace) -> int:
     (point,) = make_points(args.psf, args.method, args.settings, ())
     check_dtype(args.dtype)
     source, limit = Path(args.source).absolute(), args.max_size and parse_limit(args.max_size)
@@ -107,7 +121,7 @@ def _deliver(
     for line in (*notes, *written_notes(written)):
         print(printable(line), file=sys.stderr)
     print(printable(f"{path}: {_outline(result)}"), file=sys.stderr if args.json else sys.stdout)
-    outline = {name: provenance[name] for name in ("verdict", "reasons", "defects", "warnings")}
+    outline = {name: provenance[name] for name in ("verdict", "reasons", "defects", "padding", "warnings")}
     return {"path": str(path), **outline, "frames": result.reports}
 
 
@@ -118,7 +132,7 @@ def _outline(result: Deblurred) -> str:
         f"{frames}{plural(provenance['iterations'], 'iteration')}",
         f"noise {provenance['sigma'] or 0:.3g}",
         "converged" if provenance["converged"] else "NOT CONVERGED",
-        plural(provenance["defects"], "defect") if provenance["defects"] else "",
+        defects_text(provenance["defects"], provenance["padding"]),
         f"verdict {verdict_word(provenance['verdict'])}",
     )
     return ", ".join(filter(None, parts))

@@ -63,6 +63,16 @@ def test_defects_are_counted_once_kept_verified_and_exported(here, cli, tmp_path
         assert cli("verify", "s.zarr").code == 0
 
 
+@pytest.mark.parametrize("tiles", [(), ("--tile", 64)])
+def test_padding_is_told_from_defective_pixels(here, cli, tiles):
+    pixels = observe(scene((96, 96)))
+    pixels[:20], pixels[50, 40], pixels[70, 80] = -2000, 3000, 4000
+    tifffile.imwrite("ct.tif", pixels)
+    told = "2 defective pixels and 1,920 padding pixels"
+    assert told in here("restore", "ct.tif", "--store", "s.zarr", "--psf", PSF, *tiles).out
+    assert told in cli("deblur", "ct.tif", "out.tif", "--psf", PSF).out
+
+
 def test_the_residual_is_the_observed_less_the_blurred_result(here, cli, tmp_path):
     (observed,) = write_frames(tmp_path / "in", 1, (128, 128)).values()
     here(*RESTORE, "--set", "boundary=reflexive")
