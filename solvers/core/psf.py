@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +13,27 @@ from numpy.typing import ArrayLike
 from solvers.core.arrays import Array, Shape, real_array
 from solvers.core.errors import InputError
 
+T = TypeVar("T")
+
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 # Below this share of its absolute sum, a PSF is an edge filter or noise and scaling it amplifies that.
 _SMALLEST_NET_SUM = 1e-3
+_LARGEST_KEPT = 2**17
+
+
+def kept_by_psf(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    """Remember what a function of a PSF gave for the last few, unless they are large."""
+
+    @functools.lru_cache(maxsize=8)
+    def kept(data: bytes, dtype: Any, shape: Shape) -> T:
+        return function(np.frombuffer(data, dtype).reshape(shape))
+
+    @functools.wraps(function)
+    def call(psf: Array) -> T:
+        return kept(psf.tobytes(), psf.dtype, psf.shape) if psf.size <= _LARGEST_KEPT else function(psf)
+
+    return call
 
 
 def normalised(psf: ArrayLike) -> Array:
@@ -63,6 +82,7 @@ def core_widths(psf: Array, share: float = 0.9) -> Shape:
     return tuple(widths)
 
 
+@kept_by_psf
 def equivalent_sigmas(psf: Array) -> tuple[float, ...]:
     """For each axis, the deviation of the Gaussian that correlates noise over the same length."""
     squares = float(np.square(psf).sum()) * math.sqrt(4 * math.pi)

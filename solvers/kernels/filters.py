@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from solvers.core.arrays import Array
-from solvers.kernels.jit import inner, kernel, outlined
-from solvers.kernels.lanes import LANES, load, store, where_less
+from solvers.kernels.jit import any_int, inner, kernel, outlined
+from solvers.kernels.lanes import LANES, load, store, transpose, where_less
 
 _STRIDE = 4 * LANES
 
@@ -68,16 +68,82 @@ def correlate(
             _weighted_sum(line, steps, 0, across, out[z, y])
 
 
+@outlined
+def _pick(one: Array, i: int, other: Array, j: int, out: Array, k: int, count: int, highest: bool) -> None:
+    """The lower or higher of `count` values from `one[i]` and `other[j]` on, to `out[k]`. All are flat."""
+    if count < LANES:
+        for n in range(count):
+            a, b = one[i + n], other[j + n]
+            out[k + n] = b if (a < b) == highest else a
+        return
+    for start in range(0, count, LANES):
+        # The last vector may overlap the one before.
+        n = min(start, count - LANES)
+        a, b = load(one, i + n), load(other, j + n)
+        store(out, k + n, where_less(b, a, a, b) if highest else where_less(a, b, a, b))
+
+
+@kernel
+def extreme(source: Array, down: int, across: int, highest: bool, scratch: Array, out: Array) -> None:
+    """The extreme within `down` rows and `across` columns of each pixel of `out`, (planes, rows, columns).
+
+    A window's rows are the tail of one group of rows and the head of the next (van Herk, 1992). Along a row,
+    each pass doubles the span. `source` is flat, and so is `scratch`, for two padded rows, a head and tails.
+    """
+    planes, height, width = out.shape
+    side, padded = 2 * down + 1, width + 2 * across
+    head = 2 * padded
+    tails = head + width
+    last = (scratch.size - tails) // width - 1
+    for z in range(planes):
+        first = z * height * width
+        for y in range(height):
+            row = first + min(y + down, height - 1) * width
+            if y % side:
+                _pick(source, row, scratch, head, scratch, head, width, highest)
+            else:
+                _pick(source, row, source, row, scratch, head, width, highest)
+                at = head
+                for k in range(side - 1, -1, -1):
+                    row, to = (
+                        first + min(max(y - down + k, 0), height - 1) * width,
+                        tails + min(k, last) * width,
+                    )
+                    _pick(source, row, scratch, at, scratch, to, width, highest)
+                    at = to
+            at, to, span = any_int(0), padded, 1
+            _pick(scratch, tails + y % side * width, scratch, head, scratch, across, width, highest)
+            for k in range(across):
+                scratch[k], scratch[across + width + k] = scratch[across], scratch[across + width - 1]
+            while 2 * span <= 2 * across:
+                _pick(scratch, at, scratch, at + span, scratch, to, padded - 2 * span + 1, highest)
+                at, to, span = to, at, 2 * span
+            _pick(scratch, at, scratch, at + 2 * across + 1 - span, out[z, y], any_int(0), width, highest)
+
+
+@kernel
+def transposed(source: Array, out: Array) -> None:
+    """Swap the last two of three axes, which hold at least one vector each."""
+    planes, height, width = source.shape
+    for z in range(planes):
+        first = z * height * width
+        for top in range(0, height, _STRIDE):
+            for left in range(0, width, LANES):
+                for row in range(top, min(top + _STRIDE, height), LANES):
+                    y, x = min(row, height - LANES), min(left, width - LANES)
+                    transpose(source, first + y * width + x, width, out, first + x * height + y, height)
+
+
 @inner
 def _exchange(ranked: Array, at: int, side: int, old: Any, new: Any) -> None:
     """Among the `side` rising vectors from `at` on, put `new` in the place of `old`."""
-    here = load(ranked, at)
+    here, larger = load(ranked, at), new
     for place in range(at, at + (side - 1) * LANES, LANES):
         above = load(ranked, place + LANES)
         kept = where_less(here, old, here, above)
-        store(ranked, place, where_less(kept, new, kept, new))
-        here, new = above, where_less(kept, new, new, kept)
-    store(ranked, at + (side - 1) * LANES, new)
+        store(ranked, place, where_less(kept, larger, kept, larger))
+        here, larger = above, where_less(new, kept, kept, new)
+    store(ranked, at + (side - 1) * LANES, larger)
 
 
 @kernel
@@ -98,34 +164,3 @@ def running_median(values: Array, ranked: Array, out: Array) -> None:
                 _exchange(ranked, at, side, old, new)
                 if y >= side - 1:
                     store(out, start + (y - side // 2) * width, load(ranked, at + side // 2 * LANES))
-
-
-@kernel
-def mark_too_sharp(
-    padded: Array,
-    low: Array,
-    high: Array,
-    noise: Array,
-    capped: Array,
-    step: Array,
-    numbers: Array,
-    found: Array,
-) -> None:
-    """Mark where a pixel is further from `low`, or where `capped` from `high`, than its neighbours allow.
-
-    Arrays are (planes, rows, columns), and `padded` has two more pixels around each plane. The neighbours
-    lie a `step` to either side. `numbers` holds the allowed ratio, and the margin in units of `noise`.
-    """
-    ratio, sigmas, half = numbers[0], numbers[1], numbers.dtype.type(0.5)
-    down, across = step[0], step[1]
-    for z in range(len(found)):
-        for y in range(found.shape[1]):
-            pixels, least, most, sigma = padded[z, y + 2, 2:], low[z, y], high[z, y], noise[z, y]
-            one, other = padded[z, y + 2 + down, 2 + across :], padded[z, y + 2 - down, 2 - across :]
-            is_capped, marks = capped[z, y], found[z, y]
-            for j in range(marks.size):
-                beside, margin = half * (one[j] + other[j]), sigmas * sigma[j]
-                # Neighbours that happen to be the window's extreme must still be allowed their noise.
-                above = pixels[j] - least[j] - margin > ratio * max(beside - least[j], sigma[j])
-                below = most[j] - pixels[j] - margin > ratio * max(most[j] - beside, sigma[j])
-                marks[j] |= above | (below & is_capped[j])

@@ -12,8 +12,8 @@ from solvers.core.arrays import Array, Box
 from solvers.core.errors import DivergenceError
 from solvers.core.observation import Observation
 from solvers.core.result import Harm, Outcome
+from solvers.measure import local
 from solvers.measure.harm import harm_of
-from solvers.measure.local import MEDIAN_SIZE
 from solvers.measure.noise import LEAST_NOISE, noise_of, pixel_variance
 from solvers.measure.patches import frame_patches
 from solvers.measure.sampling import boxes_of
@@ -44,7 +44,7 @@ class Doubt(NamedTuple):
 def check_bounds(frame: Observation, outcome: Outcome) -> None:
     """Raise where the result goes far lower than any scene could that was blurred into this frame."""
     low, high = frame.extremes
-    deepest = float(np.min(outcome.image, where=frame.valid, initial=np.inf))
+    deepest = float(np.min(outcome.image, where=True if frame.valid.all() else frame.valid, initial=np.inf))
     # A dark point is deeper than its image by the inverse of the PSF's peak. Rounding adds a little.
     if not deepest >= low - 10 * (high - low) / frame.psf.max() - 1e-3 * abs(low) - 1e-30:
         raise DivergenceError(
@@ -63,16 +63,19 @@ def diagnose(frame: Observation, outcome: Outcome) -> tuple[dict[str, float], li
     """
     boxes = boxes_of(frame.image)
     residuals = [_residual(frame, outcome, box) for box in boxes]
-    sizes = np.concatenate([np.abs(residual[np.isfinite(residual)]) for residual in residuals])
-    energy = float(np.sum(sizes**2))
+    known = [np.isfinite(residual) for residual in residuals]
+    sizes = np.abs(
+        np.concatenate([r.ravel() if k.all() else r[k] for r, k in zip(residuals, known, strict=True)])
+    )
+    for residual, is_known in zip(residuals, known, strict=True):
+        residual[~is_known] = 0
+    energy = sum(_dot(residual, residual) for residual in residuals)
     measures = {
         "residual_ratio": math.sqrt(energy / max(sizes.size, 1)),
-        "whiteness": 1 - _largest_correlation(list(map(np.nan_to_num, residuals))) / energy
-        if energy
-        else 1.0,
+        "whiteness": 1 - _largest_correlation(residuals) / energy if energy else 1.0,
         "flux_change": _flux_change(frame, outcome.image),
     }
-    doubts = [*_of_fit(frame, outcome, sizes), *_of_input(frame, outcome)]
+    doubts = [*_of_fit(frame, outcome, sizes, energy), *_of_input(frame, outcome)]
     if harm := outcome.harm or harm_of(frame, outcome):
         measures["noise_gain"] = harm.noise_gain
         found = ((name, harm.verdict(name)) for name in Harm.LIMITS)
@@ -82,12 +85,12 @@ def diagnose(frame: Observation, outcome: Outcome) -> tuple[dict[str, float], li
     return measures, doubts
 
 
-def _of_fit(frame: Observation, outcome: Outcome, sizes: Array) -> Iterator[Doubt]:
+def _of_fit(frame: Observation, outcome: Outcome, sizes: Array, energy: float) -> Iterator[Doubt]:
     """From the typical pixel, so that the misfit of a few bright stars does not count."""
     settings, least = outcome.settings, 3 * LEAST_NOISE * frame.moments[1]
     if sizes.size < 100 or not least:
         return
-    typical, sigma = float(np.median(sizes)) / MEDIAN_SIZE, settings.sigma or 0.0
+    typical, sigma = local.typical(sizes) / local.MEDIAN_SIZE, settings.sigma or 0.0
     # However low the noise is thought to be, a residual that a viewer could see is a poor fit.
     if typical > _POOR_FIT and typical * max(sigma, least / 3) > 3 * least:
         yield Doubt(
@@ -98,7 +101,7 @@ def _of_fit(frame: Observation, outcome: Outcome, sizes: Array) -> Iterator[Doub
     stopped = float(np.mean(mtf_squared(frame.psf, (32,) * frame.psf.ndim) < 1e-5))
     if (
         sigma > least
-        and np.mean(sizes**2) < 0.1 * stopped / noise_of(frame, settings.saturation).correlation ** 6
+        and energy / sizes.size < 0.1 * stopped / noise_of(frame, settings.saturation).correlation ** 6
     ):
         yield Doubt(
             f"the residual is only {typical:.2f} times the noise: the noise was fitted, or is stated too high"
@@ -136,7 +139,7 @@ def _psf_scale(outcome: Outcome) -> float:
 def _residual(frame: Observation, outcome: Outcome, box: Box) -> Array:
     """In units of each pixel's noise, and NaN where the pixel was not fitted."""
     settings, spread = outcome.settings, frame.moments[1]
-    observed, fitted = frame.image[box].astype(np.float64), outcome.fitted[box]
+    observed, fitted = frame.image[box].copy(), outcome.fitted[box]
     if not spread:
         return np.asarray(observed * 0)
     if outcome.defects is not None:
@@ -145,25 +148,29 @@ def _residual(frame: Observation, outcome: Outcome, box: Box) -> Array:
         observed[observed >= settings.saturation] = np.nan
     given = None if frame.variance is None else frame.variance[box]
     variance = pixel_variance(fitted, settings, given, getattr(settings, "shot", None))
-    deviation = np.asarray(settings.sigma or 0.0) if variance is None else np.sqrt(variance)
     # Under a tenth of a photon, one count would outweigh the rest of the frame.
     least = 0.3 / settings.gain if settings.noise == "poisson" else LEAST_NOISE * spread
-    return np.asarray((observed - fitted) / np.maximum(deviation, least))
+    deviation = (
+        max(settings.sigma or 0.0, least) if variance is None else np.maximum(np.sqrt(variance), least)
+    )
+    return np.asarray((observed - fitted) / deviation, np.float32)
 
 
 def _largest_correlation(residuals: list[Array]) -> float:
     """The largest sum of products of pixels one or two apart along an axis."""
     sums = []
     for axis in range(residuals[0].ndim):
-        lines = [np.moveaxis(residual, axis, 0) for residual in residuals]
-        sums += [sum(float(np.sum(part[lag:] * part[:-lag])) for part in lines) for lag in (1, 2)]
+        for lag in (1, 2):
+            late, early = ((slice(None),) * axis + (part,) for part in (slice(lag, None), slice(-lag)))
+            sums.append(sum(_dot(residual[late], residual[early]) for residual in residuals))
     return max(map(abs, sums))
 
 
+def _dot(one: Array, other: Array) -> float:
+    return float(np.einsum("...j,...j->...", one, other).sum(dtype=np.float64))
+
+
 def _flux_change(frame: Observation, restored: Array) -> float:
-    where = True if frame.valid.all() else frame.valid
-    before, after = (float(np.sum(part, where=where, dtype=np.float64)) for part in (frame.image, restored))
-    sizes = before
-    if frame.extremes[0] < 0:
-        sizes = float(np.sum(np.abs(frame.image), where=where, dtype=np.float64))
-    return (after - before) / sizes if sizes else 0.0
+    before = local.moments(frame.image)
+    after = local.moments(restored if frame.valid.all() else restored[frame.valid])
+    return (after.mean - before.mean) / before.size if before.size else 0.0

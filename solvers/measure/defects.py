@@ -18,8 +18,10 @@ from functools import partial
 import numpy as np
 
 from solvers.core.arrays import Array, filled
-from solvers.kernels.filters import mark_too_sharp
+from solvers.core.psf import kept_by_psf
+from solvers.kernels.statistics import mark_too_sharp
 from solvers.measure import local
+from solvers.operators.filters import writable
 
 _STEPS = ((0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0))
 # Whatever the PSF is said to be, a star as narrow as a Gaussian of FWHM 1.6 is never a defect.
@@ -48,37 +50,44 @@ class Defects:
 
     def sound(self, image: Array) -> Array:
         """The image with NaN at all of these."""
-        return np.where(self.spikes | self.fill | self.saturated, np.nan, image)
+        unsound = self.spikes | self.fill | self.saturated
+        return np.where(unsound, np.nan, image) if unsound.any() else image
 
 
 def find_defects(image: Array, psf: Array, saturation: float | None = None, search: bool = True) -> Defects:
     """`image` has NaN where invalid, and the rank of `psf`. Without `search`, only `saturation` counts."""
     nothing = np.zeros(image.shape, bool)
     saturated = nothing if saturation is None else image >= saturation
-    if not search or min(image.shape[-2:]) < _WINDOW or np.isnan(image).all():
+    valid = np.isfinite(image)
+    if not search or min(image.shape[-2:]) < _WINDOW or not valid.any():
         return Defects(nothing, nothing, saturated)
     step = local.quantum(image)
-    fill = _fill(np.where(saturated, np.nan, image), step)
+    fill = _fill(image if saturation is None else np.where(saturated, np.nan, image), step)
     # A drawing or a map of labels is all plateaus, and pads nothing.
-    if not (np.isfinite(image) & ~fill & ~saturated).any():
+    if fill.any() and (valid & ~fill & ~saturated).any():
+        image, valid = np.where(fill, np.nan, image), valid & ~fill
+    else:
         fill = nothing
-    if fill.any():
-        image = np.where(fill, np.nan, image)
     if saturation is None:
         top = image == np.nanmax(image)
-        is_clipped = _FEWEST_CLIPPED <= np.count_nonzero(top) < np.count_nonzero(np.isfinite(image)) / 2
+        is_clipped = _FEWEST_CLIPPED <= np.count_nonzero(top) < np.count_nonzero(valid) / 2
         saturated = top if is_clipped else nothing
-    spikes = _spikes(image, psf, step, saturated)
+    spikes = _spikes(image, valid, psf, step, saturated)
     return Defects(spikes, fill, saturated & ~spikes)
 
 
 def _fill(image: Array, step: float) -> Array:
-    found = np.zeros(image.shape, bool)
-    if np.count_nonzero(image[..., 1:] == image[..., :-1]) < _PLATEAU_SIDE * (_PLATEAU_SIDE - 1):
+    found, level = np.zeros(image.shape, bool), image[..., 1:] == image[..., :-1]
+    if np.count_nonzero(level) < _PLATEAU_SIDE * (_PLATEAU_SIDE - 1):
+        return found
+    # Even in a corner, a plateau has three rows of three.
+    level = level[..., 1:] & level[..., :-1]
+    if not (level[..., 2:, :] & level[..., 1:-1, :] & level[..., :-2, :]).any():
         return found
     sides, around = local.in_plane(image.ndim, _PLATEAU_SIDE), local.in_plane(image.ndim, 3)
-    ranked = np.nan_to_num(image, nan=np.finfo(image.dtype).max)
-    cores = (local.lowest(ranked, sides) == local.highest(ranked, sides)) & np.isfinite(image)
+    valid = np.isfinite(image)
+    ranked = image if valid.all() else np.where(valid, image, np.finfo(image.dtype).max)
+    cores = (local.lowest(ranked, sides) == local.highest(ranked, sides)) & valid
     values, counts = np.unique(image[cores], return_counts=True)
     # Compression leaves flat patches too, but of many values.
     for value in values[
@@ -90,43 +99,53 @@ def _fill(image: Array, step: float) -> Array:
         grown = [ndimage.binary_propagation(cores & same, np.ones(around, bool), same)]
         for _ in range(3):
             grown.append(local.highest(grown[-1], around))
-        first, third = (np.abs(image[grown[k] & ~grown[k - 1] & np.isfinite(image)] - value) for k in (1, 3))
+        first, third = (np.abs(image[grown[k] & ~grown[k - 1] & valid] - value) for k in (1, 3))
         # A blurred edge, or a clipped slope, takes three pixels to get three times as far.
         if first.size and third.size and np.median(first) > max(2 / 3 * np.median(third), 1.5 * step):
             found |= grown[0]
     return found
 
 
-def _spikes(image: Array, psf: Array, step: float, saturated: Array) -> Array:
-    valid = np.isfinite(image)
-    # Beside a clipped top the scene has no known ceiling, so no dip is too sharp.
-    is_capped = ~local.highest(saturated, local.in_plane(image.ndim, _WINDOW))
-    ratios = {
-        offset: max(_ratio(psf, offset) ** 2, _LEAST_RATIO ** np.dot(offset, offset)) for offset in _STEPS
-    }
-    pixels = filled(image - np.nanmedian(image.ravel()[::7]) if valid.ravel()[::7].any() else image)
-    found, noise = np.zeros(image.shape, bool), _roughness(pixels, valid, step)
+def _spikes(image: Array, valid: Array, psf: Array, step: float, saturated: Array) -> Array:
+    ratios, sample = _ratios(psf), image.ravel()[::7][valid.ravel()[::7]]
+    pixels = filled(image - (local.typical(sample) if sample.size else 0))
+    whole = local.of_blocks(np.logical_and, valid)
+    found, noise = np.zeros(image.shape, bool), _roughness(pixels, whole, step)
     for _ in range(_PASSES):
-        new = _too_sharp(pixels, noise, ratios, is_capped) & valid & ~found
+        new = _too_sharp(pixels, noise, ratios, saturated) & valid & ~found
         if not new.any():
             break
         found |= new
-        pixels = _patched(pixels, new)
+        _patch(pixels, new)
     # A bad line may be faint in each pixel, and plain along its length.
     for axis, across in ((-2, (0, 1)), (-1, (1, 0))):
         if image.shape[axis] > 2 * local.BLOCK:
             # The mean obeys the bound, and the median is not raised by one bright spot.
-            mean = local.mean_along(pixels, axis, local.BLOCK + 1)
-            test = partial(_too_sharp, ratios={across: ratios[across]}, is_capped=is_capped)
-            least = np.maximum(_roughness(mean, valid, step), noise / math.sqrt(local.BLOCK))
+            mean, least = local.mean_along(pixels, axis, local.BLOCK + 1), noise / math.sqrt(local.BLOCK)
+            test = partial(_too_sharp, ratios={across: ratios[across]}, saturated=saturated)
+            # The mean's own roughness only clears pixels, so it is not measured unless some need that.
             if (line := test(mean, least) & valid).any():
+                least = np.maximum(_roughness(mean, whole, step), least)
+                line &= test(mean, least)
+            if line.any():
                 sides = [local.BLOCK + 1 if k == axis else 1 for k in range(-image.ndim, 0)]
                 found |= line & test(local.median(pixels, sides), least)
-            # Where it crosses strong detail it cannot be seen, but it is still there.
-            share = local.mean_along(found.astype(np.float32), axis, 4 * local.BLOCK + 1)
-            found |= (share > 1 / 3) & valid
-            found |= (found.mean(axis, keepdims=True) > 1 / 2) & valid
+            if found.any():
+                _complete_lines(np.moveaxis(found, axis, -1), np.moveaxis(valid, axis, -1))
     return found
+
+
+def _complete_lines(found: Array, valid: Array) -> None:
+    """Where a bad row crosses strong detail it cannot be seen, but it is still there."""
+    rows = found.any(axis=-1)
+    lines, known = found[rows], valid[rows]
+    lines |= (local.mean_along(lines.astype(np.float32), -1, 4 * local.BLOCK + 1) > 1 / 3) & known
+    found[rows] = lines | (lines.mean(axis=-1, keepdims=True) > 1 / 2) & known
+
+
+@kept_by_psf
+def _ratios(psf: Array) -> dict[tuple[int, int], float]:
+    return {step: max(_ratio(psf, step) ** 2, _LEAST_RATIO ** np.dot(step, step)) for step in _STEPS}
 
 
 def _ratio(psf: Array, offset: tuple[int, int]) -> float:
@@ -146,38 +165,38 @@ def _neighbours(padded: Array, offset: tuple[int, int]) -> Array:
     return np.asarray((one + other) / 2)
 
 
-def _too_sharp(pixels: Array, noise: Array, ratios: dict[tuple[int, int], float], is_capped: Array) -> Array:
-    sides, found = local.in_plane(pixels.ndim, _WINDOW), np.zeros(pixels.shape, bool)
-    padded = np.pad(pixels, [(0, 0)] * (pixels.ndim - 2) + [(2, 2)] * 2, "edge")
-    arrays = padded, local.lowest(pixels, sides), local.highest(pixels, sides), noise, is_capped, found
-    padded, low, high, noise, is_capped, marks = (
-        np.ascontiguousarray(each).reshape(-1, *each.shape[-2:]) for each in arrays
+def _too_sharp(pixels: Array, noise: Array, ratios: dict[tuple[int, int], float], saturated: Array) -> Array:
+    """`noise` is by block. Beside a clipped top the scene has no known ceiling, so no dip is too sharp."""
+    found = np.zeros(pixels.shape, bool)
+    planes, clipped, noise, marks = (
+        writable(each).reshape(-1, *each.shape[-2:]) for each in (pixels, saturated, noise, found)
     )
-    for offset, ratio in ratios.items():
-        numbers = np.array([ratio, _SIGMAS], pixels.dtype)
-        mark_too_sharp(padded, low, high, noise, is_capped, np.array(offset), numbers, marks)
+    steps, allowed = np.array([*ratios]), np.array([*ratios.values()])
+    line = np.empty(pixels.shape[-1], pixels.dtype)
+    mark_too_sharp(planes, clipped, noise, local.BLOCK, steps, allowed, _SIGMAS, line, marks)
     return found
 
 
-def _roughness(pixels: Array, valid: Array, step: float) -> Array:
-    """The deviation of neighbours from each other, in the roughest block nearby."""
-    sizes = np.zeros_like(pixels)
-    for lines, sums in ((pixels, sizes), (pixels.swapaxes(-1, -2), sizes.swapaxes(-1, -2))):
-        steps = np.abs(lines[..., 1:] - lines[..., :-1])
-        sums[..., :-1] += steps
-        sums[..., -1] += steps[..., -1]
+def _roughness(pixels: Array, whole: Array, step: float) -> Array:
+    """For each block, the deviation of neighbours in the roughest nearby. A `whole` one has no gaps."""
+    sizes, steps = np.empty_like(pixels, order="C"), np.empty_like(pixels, order="C")
+    flat, width = pixels.ravel(), pixels.shape[-1]
+    np.subtract(flat[1:], flat[:-1], out=sizes.ravel()[:-1])
+    np.subtract(flat[width:], flat[:-width], out=steps.ravel()[:-width])
+    sizes[..., -1], steps[..., -1, :] = sizes[..., -2], steps[..., -2, :]
+    np.add(np.abs(sizes, out=sizes), np.abs(steps, out=steps), out=sizes)
+    del steps
+    ranked = local.blocks(sizes)
+    ranked.sort(axis=-1)
     # For white noise, that sum has these quantiles in deviations. Sparse counts show only in the upper one.
-    ranked = np.sort(local.blocks(sizes), axis=-1)
     by_block, upper = ranked[..., ranked.shape[-1] // 2] / 2.06, ranked[..., 9 * ranked.shape[-1] // 10] / 4.1
-    whole = upper[local.blocks(valid).all(axis=-1)]
-    by_block = np.maximum(by_block, max(step, float(np.quantile(whole, 0.25)) if whole.size else 0))
-    return local.on_pixels(local.highest(by_block, local.in_plane(pixels.ndim, 3)), pixels.shape)
+    by_block = np.maximum(by_block, max(step, local.quantile(upper[whole], 0.25) if whole.any() else 0))
+    return local.highest(by_block, local.in_plane(pixels.ndim, 3))
 
 
-def _patched(pixels: Array, wrong: Array) -> Array:
-    """With the median of its 5x5 neighbourhood in place of each `wrong` pixel."""
-    padded = np.pad(pixels, [(0, 0)] * (pixels.ndim - 2) + [(2, 2)] * 2, "reflect")
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (5, 5), axis=(-2, -1))
-    patched = pixels.copy()
-    patched[wrong] = np.median(windows[wrong], axis=(-2, -1))
-    return patched
+def _patch(pixels: Array, wrong: Array) -> None:
+    """Put the median of its 5x5 neighbourhood in place of each `wrong` pixel."""
+    *planes, rows, columns = places = np.unravel_index(np.flatnonzero(wrong), wrong.shape)
+    down, across = (np.pad(np.arange(n), 2, "reflect") for n in pixels.shape[-2:])
+    y, x = np.indices((5, 5)).reshape(2, -1, 1)
+    pixels[places] = np.sort(pixels[(*planes, down[rows + y], across[columns + x])], axis=0)[12]

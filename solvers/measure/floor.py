@@ -6,10 +6,12 @@ image, so where the frame dips under its own median the floor goes down by sever
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from solvers.core.arrays import Array
-from solvers.core.psf import core_widths, equivalent_sigmas
+from solvers.core.arrays import Array, Shape
+from solvers.core.psf import core_widths, equivalent_sigmas, kept_by_psf
 from solvers.measure import local
 
 # A dip counts from so many deviations of the smoothed noise.
@@ -27,40 +29,75 @@ def local_floor(pixels: Array, psf: Array, noise: Array | float, fringe: float =
 
     A bright line or edge may have a dark `fringe` of this share of its height, as a shadow gives it.
     """
-    sigmas = [
-        max(0.6 * width, 0.7) * (n > 1) for width, n in zip(equivalent_sigmas(psf), psf.shape, strict=True)
-    ]
+    sigmas, sides, window, dip_sides, depth = _scales(psf)
     smooth, scatter = local.smoothed(pixels, sigmas), noise * local.noise_gain(sigmas)
-    sides = reach_sides(psf)
+    sample, darkest = smooth.ravel()[::7].copy(), float(smooth.min())
+    full, span = local.fullness(sample), local.quantile(sample, 0.1) - darkest
+    down = local.median(smooth, [*window[:-1], 1])
+    median = local.median(down, [*(1,) * (psf.ndim - 1), window[-1]])
+    # The lowest of many noisy values is too low by two deviations or more.
+    floor = local.lowest(smooth + 2 * scatter, sides)
+    np.minimum(floor, median, out=floor)
+    floor -= depth * local.highest(_dips(smooth, median, scatter, 1 - full, sides), dip_sides)
+    np.maximum(floor, darkest - _BENEATH_DARKEST * span, out=floor)
+    if share := full * fringe:
+        # The median along an axis keeps lines and edges, and drops stars.
+        lines = local.median(smooth, [*(1,) * (psf.ndim - 1), sides[-1]])
+        down = down if psf.ndim == 2 else local.median(smooth, [1, sides[1], 1])
+        heights = local.highest(np.maximum(lines, down), sides)
+        heights -= median
+        floor -= share * np.maximum(heights, 0, out=heights)
+    return local.smoothed(floor, sigmas)
+
+
+def _dips(smooth: Array, median: Array, scatter: Array | float, starry: float, sides: Shape) -> Array:
+    dips = median - smooth
+    dips -= _SIGNIFICANT * scatter
+    np.maximum(dips, 0, out=dips)
+    if starry:
+        glare = local.highest(smooth, sides)
+        glare -= median
+        glare *= starry * _GLARE
+        glare += 1e-30
+        shares = np.divide(dips, glare, out=glare)
+        shares -= 1
+        dips *= np.clip(shares, 0, 1, out=shares)
+    return dips
+
+
+class _Scales(NamedTuple):
+    sigmas: tuple[float, ...]
+    sides: Shape
+    window: Shape
+    """Of the median."""
+    dip_sides: Shape
+    depth: float
+    """How many times its dip a dark feature may lie deeper still."""
+
+
+@kept_by_psf
+def _scales(psf: Array) -> _Scales:
+    widths = zip(equivalent_sigmas(psf), psf.shape, strict=True)
     # Gaps between cells are as narrow as a microscope's cones, but only dips as narrow as its core are deep.
     core = psf if psf.ndim == 2 else psf * psf / np.sum(psf * psf)
     window = reach_sides(core)
     if psf.ndim == 3 and psf.sum(axis=(1, 2)).max() * len(psf) < _EVEN:
-        window[0] = 1
-    median = local.median(smooth, window)
-    dips = np.maximum(median - smooth - _SIGNIFICANT * scatter, 0)
-    full = local.fullness(smooth.ravel()[::7])
-    glare = (1 - full) * _GLARE * (local.highest(smooth, sides) - median)
-    dips *= np.clip(dips / (glare + 1e-30) - 1, 0, 1)
+        window = (1, *window[1:])
     # A thin dark line is deeper than its image by the inverse of the line spread function's peak.
     peaks = [
         np.moveaxis(core, axis, 0).reshape(psf.shape[axis], -1).sum(axis=1).max() for axis in range(psf.ndim)
     ]
-    depth = max(1 / float(min(peaks)) - 1, 1)
-    # The lowest of many noisy values is too low by two deviations or more.
-    floor = np.minimum(local.lowest(smooth + 2 * scatter, sides), median)
-    floor -= depth * local.highest(dips, [n | 1 for n in core_widths(core)])
-    darkest = float(smooth.min())
-    span = float(np.quantile(smooth.ravel()[::7], 0.1)) - darkest
-    floor = np.maximum(floor, darkest - _BENEATH_DARKEST * span)
-    if share := full * fringe:
-        # The median along an axis keeps lines and edges, and drops stars.
-        alone = np.where(np.eye(len(sides), dtype=bool), sides, 1)[-2:].tolist()
-        lines = np.maximum(*(local.median(smooth, along) for along in alone))
-        floor -= share * np.maximum(local.highest(lines, sides) - median, 0)
-    return local.smoothed(floor, sigmas)
+    return _Scales(
+        tuple(max(0.6 * width, 0.7) * (n > 1) for width, n in widths),
+        reach_sides(psf),
+        window,
+        tuple(n | 1 for n in core_widths(core)),
+        max(1 / float(min(peaks)) - 1, 1),
+    )
 
 
-def reach_sides(psf: Array) -> list[int]:
+@kept_by_psf
+def reach_sides(psf: Array) -> Shape:
     """The window from which nearly all of a pixel's light comes."""
-    return [2 * width + 1 if size > 1 else 1 for width, size in zip(core_widths(psf), psf.shape, strict=True)]
+    widths = zip(core_widths(psf), psf.shape, strict=True)
+    return tuple(2 * width + 1 if size > 1 else 1 for width, size in widths)

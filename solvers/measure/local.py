@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from solvers.core.arrays import Array, filled
+from solvers.kernels import statistics
 from solvers.operators import filters
 
 BLOCK = 16
@@ -18,15 +21,17 @@ MEDIAN_SIZE = 0.6745
 
 def smoothed(values: Array, sigmas: Sequence[float] | Array | float) -> Array:
     """Under a Gaussian, with mirrored borders. The sum is kept."""
-    return filters.correlated(
-        values, [gaussian_taps(sigma) for sigma in np.broadcast_to(sigmas, values.ndim)]
-    )
+    each = np.full(values.ndim, sigmas, float).tolist()
+    return filters.correlated(values, [_kept_taps(sigma) for sigma in each])
 
 
 def gaussian_taps(sigma: float) -> Array:
     reach = int(3 * sigma + 0.5)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (sigma or 1)) ** 2)
     return np.asarray(taps / taps.sum())
+
+
+_kept_taps = lru_cache(maxsize=64)(gaussian_taps)
 
 
 def mean_along(values: Array, axis: int, side: int) -> Array:
@@ -93,28 +98,75 @@ def blocks(values: Array) -> Array:
     return cut.swapaxes(-2, -3).reshape(*planes, down, across, rows * columns)
 
 
-def on_pixels(by_block: Array, shape: Sequence[int]) -> Array:
-    """A value for each of the `blocks`, given to its pixels and to those left over beside it."""
-    for axis in (-1, -2):
-        by_block = by_block.take(np.arange(shape[axis]) // BLOCK, axis, mode="clip")
-    return by_block
+def of_blocks(reduction: np.ufunc, values: Array) -> Array:
+    """`reduction.reduce` over each of the `blocks`, without their copy."""
+    *planes, height, width = values.shape
+    rows, columns = min(BLOCK, height), min(BLOCK, width)
+    down, across = height // rows, width // columns
+    strips = reduction.reduce(values[..., : down * rows, :].reshape(*planes, down, rows, width), axis=-2)
+    return np.asarray(
+        reduction.reduceat(strips[..., : across * columns], np.arange(across) * columns, axis=-1)
+    )
+
+
+def quantile(values: Array, share: float = 0.5) -> float:
+    """As NumPy's, of floats without NaN, and many times faster."""
+    rank, part = divmod(share * (values.size - 1), 1)
+    ranked = values.flatten()
+    statistics.select(ranked, int(rank))
+    low = float(ranked[int(rank)])
+    return low + part * (float(ranked[int(rank) + 1 :].min()) - low) if part else low
+
+
+def typical(values: Array) -> float:
+    """The median, which for many values is that of some ten thousands of them."""
+    return quantile(values.ravel()[:: values.size // 2**15 | 1])
+
+
+class Moments(NamedTuple):
+    """Of the values that are not NaN."""
+
+    number: int
+    mean: float
+    size: float
+    """The mean of the absolute values."""
+    deviation: float
+
+
+def moments(values: Array, origin: float = 0.0) -> Moments:
+    """Of `values - origin`, in one pass. The deviation needs an `origin` among the values."""
+    flat = filters.writable(values).ravel()
+    number, total, sizes, squares = statistics.sums(flat, float(origin), 1.0)
+    unit, count = 1.0, max(number, 1)
+    if sizes and not 1e-100 < sizes < 1e100:
+        # The squares have left the range of floats.
+        unit = sizes
+        squares = statistics.sums(flat, float(origin), 1 / unit)[-1]
+    variance = max(squares / count - (total / unit / count) ** 2, 0)
+    return Moments(number, total / count, sizes / count, unit * math.sqrt(variance))
 
 
 def quantum(values: Array) -> float:
     """The step in which the values were rounded or counted, and about 0 for continuous ones."""
-    sample = values.ravel()[:: math.ceil(values.size / 2**16) | 1]
-    steps = np.diff(np.unique(sample[np.isfinite(sample)]))
+    # A small sample will do unless a few values fill it.
+    for most in (2**12, 2**16):
+        ranked = np.sort(values.ravel()[:: math.ceil(values.size / most) | 1])
+        steps = np.diff(ranked[np.isfinite(ranked)])
+        steps = steps[steps > 0]
+        if steps.size > 2**10:
+            break
     # A drawing in two or three tones has wide steps that are no rounding.
     return float(steps.min()) if steps.size > 1 else 0.0
 
 
 def fullness(pixels: Array) -> float:
     """1 if the contrast is spread over the frame, and 0 if a few pixels hold it, as among stars."""
-    deviations = np.abs(pixels.astype(np.float64) - np.median(pixels))
+    # The mean distance is least from the median, so a sample's is near enough.
+    about = moments(pixels, typical(pixels))
     # For a normal distribution this ratio is 0.8, and for a crowd of stars up to 0.5.
-    return ramp(deviations.mean() / np.std(pixels, dtype=np.float64), 0.5, 0.6) if deviations.any() else 0.0
+    return ramp(about.size / about.deviation, 0.5, 0.6) if about.deviation else 0.0
 
 
 def ramp(value: float, none: float, full: float) -> float:
     """0 at `none` and 1 at `full`, so that no choice jumps."""
-    return float(np.clip((value - none) / (full - none), 0, 1))
+    return float(min(max((value - none) / (full - none), 0), 1))

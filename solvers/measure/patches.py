@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,13 +36,30 @@ def stack_patches(
 
     kernel = normalised(psf)
     kernel = kernel.reshape((1,) * (len(shape) - kernel.ndim) + kernel.shape)
-    found = [(patch, find_defects(patch, kernel)) for patch in patches_of(below, frames, shape)]
+    found = [
+        (patch, find_defects(patch, kernel)) for patch in map(_narrowest, patches_of(below, frames, shape))
+    ]
     return Patches(
         [defects.sound(patch) for patch, defects in found],
         kernel,
         sum(int(defects.spikes.sum()) for _, defects in found),
         sum(int(defects.fill.sum()) for _, defects in found),
     )
+
+
+def _narrowest(pixels: Array) -> Array:
+    """In float32 where that holds them with room to spare, whatever type they were read in."""
+    with np.errstate(over="ignore"):
+        narrow = np.ascontiguousarray(pixels, np.float32)
+    is_same = pixels.dtype == narrow.dtype or not ((narrow != pixels) & (pixels == pixels)).any()
+    largest = max(np.fmax.reduce(narrow, axis=None), -np.fmin.reduce(narrow, axis=None))
+    return narrow if is_same and 1e-20 < largest < 1e30 else np.ascontiguousarray(pixels, np.float64)
+
+
+def planes_of(patches: Sequence[Array]) -> Array:
+    """Those that hold a valid pixel, as (count, rows, columns)."""
+    planes = (plane for patch in patches for plane in patch.reshape(-1, *patch.shape[-2:]))
+    return np.array([plane for plane in planes if np.isfinite(plane).any()])
 
 
 def frame_patches(frame: Observation, saturation: float | None) -> Patches:

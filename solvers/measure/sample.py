@@ -16,6 +16,7 @@ from solvers.core.errors import InputError
 from solvers.core.observation import Observation
 from solvers.core.psf import core_widths
 from solvers.core.settings import Settings
+from solvers.measure.local import moments
 from solvers.measure.noise import Noise, noise_in, noise_of
 from solvers.measure.patches import Patches, stack_patches
 from solvers.measure.sampling import Place, block_means, crop_shape, sample
@@ -67,14 +68,16 @@ class Sample:
 
     def read(self, place: Place) -> Array:
         """The pixels that a solve would fit, and NaN for the rest."""
-        values = np.asarray(self.frames[place[0]][place[1]], np.float64)
+        values = np.array(self.frames[place[0]][place[1]], np.float64)
         used = np.isfinite(values)
         if self.settings.saturation is not None:
             used &= values < self.settings.saturation
         variance = self.variance(place)
         if variance is not None:
             used &= np.isfinite(variance) & (variance > 0)
-        return np.where(used, values, np.nan)
+        if not used.all():
+            values[~used] = np.nan
+        return values
 
     def variance(self, place: Place) -> Array | None:
         return None if self.variances is None else np.asarray(self.variances[place[0]][place[1]], np.float64)
@@ -102,16 +105,18 @@ class Sample:
     @cached_property
     def pixels(self) -> Array:
         """The survey's valid pixels, in one row."""
-        return np.concatenate([pixels[np.isfinite(pixels)] for _, pixels in self.survey])
+        return np.concatenate([_valid(pixels) for _, pixels in self.survey])
 
     @cached_property
     def spread(self) -> float:
         """The deviation of the pixels within a frame."""
-        by_frame: dict[int, list[Array]] = {}
-        for (index, _), pixels in self.survey:
-            by_frame.setdefault(index, []).append(pixels[np.isfinite(pixels)])
-        pooled = [np.concatenate(parts) for parts in by_frame.values()]
-        return math.sqrt(np.mean([np.var(values - values[0]) for values in pooled])) if pooled else 0.0
+        if not self.survey:
+            return 0.0
+        ends = np.cumsum([0, *(np.count_nonzero(np.isfinite(pixels)) for _, pixels in self.survey)])
+        # The survey goes frame by frame.
+        _, firsts = np.unique([index for (index, _), _ in self.survey], return_index=True)
+        pooled = np.split(self.pixels, ends[firsts[1:]])
+        return math.hypot(*(moments(each, each[0]).deviation for each in pooled)) / math.sqrt(len(pooled))
 
     def noise(self, saturation: float | None = None) -> Noise:
         """The noise as the pixels show it, leaving out those at `saturation` too."""
@@ -141,3 +146,8 @@ class Sample:
             return self.noise().sigma
         parts = [np.asarray(self.variance(place))[np.isfinite(pixels)] for place, pixels in self.survey]
         return math.sqrt(np.concatenate(parts).mean())
+
+
+def _valid(pixels: Array) -> Array:
+    known = np.isfinite(pixels)
+    return pixels.ravel() if known.all() else np.asarray(pixels[known])

@@ -73,10 +73,10 @@ def sample(read: Callable[[Place], Array], frames: int, shape: Shape, crop: Shap
 
 
 def patches_of(read: Callable[[Place], Array], frames: int, shape: Shape) -> list[Array]:
-    """A few patches of one shape that stand for a stack, in float64. A small frame is taken whole."""
+    """A few patches of one shape that stand for a stack. A small frame is taken whole."""
     crop = shape if math.prod(shape) <= _SAMPLE_PIXELS else crop_shape(shape, _SAMPLE_PIXELS // 4)
     most = min(max(_SAMPLE_PIXELS // math.prod(crop), 1), 16)
-    return [np.asarray(read(place), np.float64) for place in sample(read, frames, shape, crop, most)]
+    return [read(place) for place in sample(read, frames, shape, crop, most)]
 
 
 def boxes_of(image: Array) -> list[Box]:

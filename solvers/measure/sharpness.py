@@ -17,8 +17,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from solvers.core.arrays import Array, filled
 from solvers.core.observation import Observation
 from solvers.core.psf import core_widths, in_focus, narrowed
+from solvers.kernels.statistics import rise
 from solvers.measure.noise import Noise, noise_of
-from solvers.measure.patches import Patches, frame_patches
+from solvers.measure.patches import Patches, frame_patches, planes_of
 from solvers.measure.spectrum import mtf_squared
 
 _SCALES = np.linspace(1, 0.4, 21)
@@ -27,6 +28,9 @@ _DIRECTIONS = 6
 _CLEAR, _CHANCE, _FEWEST = 4.0, 14.0, 30
 # In mean squared errors of the logarithm: what a right PSF may lose to the best, and what still fits well.
 _TOLERATED, _CLOSE = 0.1, 0.01
+# Windows follow each other by a third of their side, and by up to a half where they would cover more
+# pixels than this in all.
+_ENOUGH_PIXELS = 2**19
 
 
 def scale_of(frame: Observation, saturation: float | None) -> float:
@@ -37,8 +41,6 @@ def scale_of(frame: Observation, saturation: float | None) -> float:
 
 def psf_scale(found: Patches, noise: Noise) -> float:
     """1, or the factor on the PSF's width that the patches call for."""
-    from scipy.optimize import isotonic_regression
-
     patches, psf = found.sound, in_focus(found.psf)
     if not patches:
         return 1.0
@@ -77,8 +79,8 @@ def psf_scale(found: Patches, noise: Noise) -> float:
     def misfit(scale: float) -> float:
         mtf2 = mtf_squared(narrowed(psf / psf.sum(), scale), window.shape)
         scene = np.log((power - floor)[clear] / (seen(mtf2)[clear] + 1e-12))[order]
-        rises = [run - isotonic_regression(run, increasing=False).x for run in np.split(scene, starts)]
-        return float(np.mean(np.concatenate(rises) ** 2))
+        scratch = np.empty((2, scene.size))
+        return sum(rise(run, *scratch) for run in np.split(scene, starts)) / len(scene)
 
     if (own := misfit(1)) <= _TOLERATED:
         return 1.0
@@ -89,34 +91,30 @@ def psf_scale(found: Patches, noise: Noise) -> float:
 
 def _mean_spectrum(patches: Sequence[Array], window: Array) -> tuple[Array, int]:
     """The Laplacian's power wherever the window has nearly all its pixels, and the number of such places."""
-    from scipy.fft import rfft2  # Faster than NumPy's on many small arrays, and slow to import.
-
-    planes = [
-        plane
-        for patch in patches
-        for plane in patch.reshape(-1, *patch.shape[-2:])
-        if np.isfinite(plane).any()
-    ]
-    side = len(window)
+    planes, side = planes_of(patches), len(window)
+    density = min(max(math.sqrt(_ENOUGH_PIXELS / max(planes.size, 1)), 2), 3)
     total, count = np.zeros((side, side // 2 + 1)), 0
     for plane in planes:
         whole = filled(plane)
         curvature = np.diff(whole[:, 1:-1], 2, axis=0) + np.diff(whole[1:-1], 2, axis=1)
         unit = float(np.abs(curvature).max()) or 1.0
-        curvature = (curvature / unit).astype(np.float32)
-        # A filled pixel is a spike of its own where the scene curves.
-        spoilt = np.isnan(
-            plane[:-2, 1:-1] + plane[2:, 1:-1] + plane[1:-1, :-2] + plane[1:-1, 2:] + plane[1:-1, 1:-1]
-        )
+        curvature = np.asarray(curvature / unit, np.float32)
         starts = (
-            np.linspace(0, n - side, math.ceil(3 * (n - side) / side) + 1).astype(int) for n in spoilt.shape
+            np.linspace(0, n - side, math.ceil(density * (n - side) / side) + 1).astype(int)
+            for n in curvature.shape
         )
         at = np.ix_(*starts)
         curvatures = sliding_window_view(curvature, window.shape)[at].reshape(-1, side, side)
-        if spoilt.any():
+        if whole is not plane:
+            # A filled pixel is a spike of its own where the scene curves.
+            gaps = np.isnan(plane)
+            spoilt = gaps[:-2, 1:-1] | gaps[2:, 1:-1] | gaps[1:-1, :-2] | gaps[1:-1, 2:] | gaps[1:-1, 1:-1]
             spoilts = sliding_window_view(spoilt, window.shape)[at].reshape(-1, side, side)
             curvatures = curvatures[(spoilts * window).sum(axis=(1, 2)) < 0.01]
-        sizes = np.abs(rfft2(curvatures * window.astype(np.float32)))
-        total += np.einsum("kij,kij->ij", sizes, sizes).astype(np.float64) * unit * unit
-        count += len(sizes)
+        curvatures *= window.astype(np.float32)
+        # With a norm, NumPy transforms float32 as it is.
+        parts = fft.rfft2(curvatures, norm="ortho").view(np.float32)
+        squares = np.einsum("kij,kij->ij", parts, parts).astype(np.float64)
+        total += (squares[:, ::2] + squares[:, 1::2]) * (side * unit) * (side * unit)
+        count += len(parts)
     return total / (max(count, 1) * np.sum(window**2)), count

@@ -2,31 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from solvers.core.arrays import Array, Shape
 from solvers.kernels import spectral
 from solvers.operators.threads import Threads
-from solvers.operators.transforms import fourier
+from solvers.operators.transforms import Transform, aligned_zeros, fourier
 
 
 class FilterBank:
-    def __init__(self, shape: Shape, gains: Iterable[Array]) -> None:
-        """Each of `gains` is laid out as NumPy's `rfft2` of `shape` is."""
-        self._transform = transform = fourier(shape, np.float32)
-        rows = np.rint(transform.angles[0] * shape[0] / (2 * np.pi)).astype(int)
-        self._gains = []
-        for each in gains:
-            self._gains.append(transform.empty())
-            transform.pack(each[rows], self._gains[-1])
+    def __init__(self, shape: Shape, gains: Sequence[Array], steps: Sequence[int]) -> None:
+        """Each of `gains` is laid out as NumPy's `rfft2` of `shape` is.
 
-    def spectrum(self, image: Array) -> Array:
-        return self._transform.of(np.ascontiguousarray(image, np.float32), Threads())
+        Its step divides `shape`. One value comes out for the centre of each square of that side, and
+        nothing passes that is too fine for those.
+        """
+        self._transforms = {n: fourier((shape[0] // n, shape[1] // n), np.float32) for n in {1, *steps}}
+        places = np.argsort(_cycles(self._transforms[1]) % shape[0])
+        self._filters = []
+        for gain, step in zip(gains, steps, strict=True):
+            transform = self._transforms[step]
+            cycles, packed = _cycles(transform), transform.empty()
+            kept = gain[cycles, : transform.columns] / step**2
+            if step > 1:
+                turns = cycles[:, np.newaxis] / shape[0] + np.arange(transform.columns) / shape[1]
+                kept = kept * np.exp(1j * np.pi * (step - 1) * turns)
+                kept[2 * np.abs(cycles) == len(cycles)] = kept[:, (transform.shape[1] + 1) // 2 :] = 0
+            transform.pack(kept, packed)
+            self._filters.append((step, places[cycles], packed))
 
-    def apply(self, spectrum: Array, index: int, out: Array) -> None:
-        """Write the picture with this `spectrum`, under the filter of that `index`, to `out`."""
-        product = spectrum.copy()
-        spectral.multiply(0, self._transform.blocks, product, self._gains[index], 1.0)
-        self._transform.inverse(product, out, Threads())
+    def apply(self, pictures: Array) -> Iterator[tuple[int, Array]]:
+        """For each filter in turn, its step and the filtered `pictures`, which the next may overwrite."""
+        threads = Threads()
+        spectra = [self._transforms[1].of(picture, threads) for picture in pictures]
+        scratch = {
+            step: (transform.empty(), aligned_zeros((len(pictures), *transform.shape), np.float32))
+            for step, transform in self._transforms.items()
+        }
+        for step, rows, gain in self._filters:
+            transform, (product, out) = self._transforms[step], scratch[step]
+            for spectrum, picture in zip(spectra, out, strict=True):
+                spectrum[: transform.blocks].take(rows, axis=1, out=product, mode="clip")
+                spectral.multiply(0, transform.blocks, product, gain, 1.0)
+                transform.inverse(product, picture, threads)
+            yield step, out
+
+
+def _cycles(transform: Transform) -> Array:
+    """For each row of a spectrum, its signed number of cycles down the picture."""
+    height = transform.shape[0]
+    cycles = np.rint(transform.angles[0] * height / (2 * np.pi)).astype(int)
+    return np.asarray((cycles + height // 2) % height - height // 2)

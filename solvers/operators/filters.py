@@ -29,7 +29,7 @@ def _in_planes(planes: Array, down: Array, across: Array) -> Array:
     rows, columns = _mirrored(height, len(down) // 2) * width, _mirrored(width, len(across) // 2)
     out, line = np.empty_like(planes), np.empty(len(columns), planes.dtype)
     kernels.correlate(
-        _writable(planes).ravel(), rows, down, columns, across, np.arange(len(across)), line, out
+        writable(planes).ravel(), rows, down, columns, across, np.arange(len(across)), line, out
     )
     return out
 
@@ -39,49 +39,49 @@ def _mirrored(length: int, reach: int) -> Array:
     return np.pad(np.arange(length), reach, "symmetric")
 
 
-def _writable(values: Array) -> Array:
+def writable(values: Array) -> Array:
     """Numba would compile a kernel again for an array that is read-only."""
-    return np.require(values, requirements=["C", "W"])
+    return values if values.flags.carray else np.array(values, order="C")
 
 
 def extreme(values: Array, sides: Sequence[int], pick: np.ufunc) -> Array:
-    """`np.minimum` or `np.maximum` over a box with odd `sides`, by doubling the span in each pass."""
-    shape = values.shape
-    reaches = [min(side // 2, n - 1) for side, n in zip(sides, shape, strict=True)]
-    padded = _edged(values, reaches)
-    # As one row the passes are fastest. What they carry past a row's end lands in the padding.
-    flat, spare, size = padded.ravel(), np.empty(padded.size, padded.dtype), padded.size
-    for reach, stride in zip(reaches, padded.strides, strict=True):
-        span = 1
-        while step := min(span, 2 * reach + 1 - span):
-            shift = step * stride // padded.itemsize
-            size, span = size - shift, span + step
-            pick(flat[:size], flat[shift : shift + size], out=spare[:size])
-            flat, spare = spare, flat
-    return np.ascontiguousarray(flat.reshape(padded.shape)[tuple(slice(n) for n in shape)])
+    """`np.minimum` or `np.maximum` over a box with odd `sides`, of a mask or of floats without NaN."""
+    if values.dtype == bool:
+        is_even = values.all() or not values.any()
+        return values.copy() if is_even else extreme(values.astype(np.float32), sides, pick) > 0
+    shape, highest = values.shape, pick is np.maximum
+    *depth, down, across = (int(min(side // 2, n - 1)) for side, n in zip(sides, shape, strict=True))
+    if any(depth):
+        values = _extreme_in_planes(values.reshape(1, shape[0], -1), depth[0], 0, highest)
+    return _extreme_in_planes(values.reshape(-1, *shape[-2:]), down, across, highest).reshape(shape)
 
 
-def _edged(values: Array, reaches: list[int]) -> Array:
-    """`np.pad` with the edge's values, without its overhead."""
-    out = np.empty([n + 2 * reach for n, reach in zip(values.shape, reaches, strict=True)], values.dtype)
-    inside = tuple(slice(reach, reach + n) for n, reach in zip(values.shape, reaches, strict=True))
-    out[inside] = values
-    for axis, reach in enumerate(reaches):
-        if reach:
-            lines = out[(slice(None),) * (axis + 1) + inside[axis + 1 :]].swapaxes(0, axis)
-            lines[:reach], lines[-reach:] = lines[reach], lines[-reach - 1]
+def _extreme_in_planes(planes: Array, down: int, across: int, highest: bool) -> Array:
+    _, height, width = planes.shape
+    scratch = np.empty((min(2 * down + 1, height) + 3) * width + 4 * across, planes.dtype)
+    out = np.empty(planes.shape, planes.dtype)
+    kernels.extreme(writable(planes).ravel(), down, across, highest, scratch, out)
     return out
 
 
 def running_median(values: Array, axis: int, reach: int) -> Array:
     """Of a float array without NaN, over `reach` to either side. Ends get the nearest whole window's."""
     if axis == values.ndim - 1:
-        return running_median(values.swapaxes(-1, -2), axis - 1, reach).swapaxes(-1, -2)
-    lines = _writable(values).reshape(-1, values.shape[axis], math.prod(values.shape[axis + 1 :]))
+        return _transposed(running_median(_transposed(values), axis - 1, reach))
+    lines = writable(values).reshape(-1, values.shape[axis], math.prod(values.shape[axis + 1 :]))
     width = lines.shape[-1]
     if width < LANES:
         lines = np.pad(lines, [(0, 0), (0, 0), (0, LANES - width)])
     out = np.empty_like(lines)
     kernels.running_median(lines, np.empty((-(-width // LANES), 2 * reach + 1, LANES), lines.dtype), out)
-    out[:, :reach], out[:, -reach:] = out[:, [reach]], out[:, [-reach - 1]]
+    out[:, :reach], out[:, -reach:] = out[:, reach, np.newaxis], out[:, -reach - 1, np.newaxis]
     return out[..., :width].reshape(values.shape)
+
+
+def _transposed(values: Array) -> Array:
+    *depth, height, width = values.shape
+    if min(height, width) < LANES:
+        return values.swapaxes(-1, -2)
+    out = np.empty((*depth, width, height), values.dtype)
+    kernels.transposed(writable(values).reshape(-1, height, width), out.reshape(-1, width, height))
+    return out

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -10,9 +11,11 @@ import numpy as np
 from numpy import fft
 
 from solvers.core.arrays import Array, Shape, fast_shape
+from solvers.core.observation import Observation
 from solvers.core.psf import wrapped
-from solvers.measure.local import BLOCK, blocks, continued
+from solvers.measure.local import BLOCK, continued, of_blocks, quantile
 from solvers.measure.noise.model import BANDS
+from solvers.measure.patches import Patches, frame_patches, planes_of
 from solvers.measure.spectrum import frequency_axes
 from solvers.operators.filter_bank import FilterBank
 
@@ -21,12 +24,17 @@ STOP_SHARES = (1 / 2, 1 / 8, 1 / 32)
 
 # No scene's power falls more slowly with frequency than this, and a photograph's falls about as the second.
 _SLOWEST, _USUAL = 1.0, 2.5
+# The lowest of the `BANDS` are taken at every so many pixels, which loses under a thousandth of their power.
+_STEPS = (4, 4, 2)
+# A coarser grid than this saves nothing.
+_COARSEST = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Filters:
     """Each is scaled so that white noise keeps its variance."""
 
+    grid: Shape
     bank: FilterBank
     """A pass band for each of the `BANDS`, and then a stop band for each of the `STOP_SHARES`."""
     mtf2: Array
@@ -44,29 +52,32 @@ class Powers:
     """A column for each block that is mostly valid and not constant."""
 
     def __init__(self, planes: Array, psf: Array, like: Powers | None = None) -> None:
-        """`planes` is (count, rows, columns) with NaN where invalid. `like` gives the blocks to take."""
-        self._shape = planes.shape[1:]
-        self._grid = fast_shape(tuple(n + 2 * BLOCK for n in self._shape))
-        self.filters = _filters(self._grid, psf.shape, psf.tobytes())
-        whole = np.stack([continued(plane) for plane in planes])
-        self._spectra = [self.filters.bank.spectrum(plane) for plane in _wrapped_around(whole, self._grid)]
-        valid, pixels = blocks(np.isfinite(planes)), blocks(whole)
-        is_whole = valid.mean(axis=-1) >= 0.9 * valid.mean(axis=-1).max()
-        if min(is_whole.shape[-2:]) >= 8:
-            # The mirror at the border is no blur of anything, and leaks into the stop bands.
-            inner = np.pad(is_whole[:, 1:-1, 1:-1], [(0, 0), (1, 1), (1, 1)])
-            is_whole = inner if inner.sum() > is_whole.sum() / 2 else is_whole
-        self._kept: Array = like._kept if like else is_whole & (np.ptp(pixels, axis=-1) > 0)
-        self.levels, self._counts = pixels.mean(axis=-1)[self._kept], valid.sum(axis=-1)[self._kept]
-        self._valid = None if valid.all() else np.isfinite(planes)
+        """`planes` is (count, rows, columns) with NaN where invalid, and not constant.
 
-    @cached_property
-    def passes(self) -> Array:
-        return np.array([self._mean(self._band(k), 2) for k in range(len(BANDS))])
-
-    @cached_property
-    def stops(self) -> Array:
-        return np.array([self._mean(self._band(len(BANDS) + k), 2) for k in range(len(STOP_SHARES))])
+        `like` gives the blocks and the units to take, and then only the pass bands are measured.
+        """
+        self.planes = planes
+        self.filters = _filters(
+            fast_shape(tuple(n + 2 * BLOCK for n in planes.shape[1:])), psf.shape, psf.tobytes()
+        )
+        self.origin: float = like.origin if like else float(np.nanmin(planes))
+        self.span: float = like.span if like else float(np.nanmax(planes)) - self.origin
+        """Levels and powers are in this unit, so that squares of values near 1e-200 stay in range."""
+        valid = np.isfinite(planes)
+        self._valid = None if valid.all() else valid
+        whole = np.asarray((planes - self.origin) / self.span, np.float32)
+        if self._valid is not None:
+            whole = np.stack([continued(plane) for plane in whole])
+        self._kept: Array = like._kept if like else _usable_blocks(whole, valid)
+        self._block = min(BLOCK, planes.shape[1]), min(BLOCK, planes.shape[2])
+        self.levels = of_blocks(np.add, whole)[self._kept].astype(np.float64) / math.prod(self._block)
+        bands = self.filters.bank.apply(_wrapped_around(whole, self.filters.grid))
+        powers = []
+        for index, (step, band) in enumerate(itertools.islice(bands, len(BANDS) if like else None)):
+            powers.append(self._mean(band, step, 2))
+            if index == len(BANDS) // 2 and not like:
+                self._skews = self._mean(band, step, 3) / (powers[-1] ** 1.5 + 1e-300)
+        self.passes, self.stops = np.split(np.array(powers), [len(BANDS)])
 
     @cached_property
     def quiet(self) -> Array:
@@ -76,9 +87,7 @@ class Powers:
 
     def skew(self) -> float:
         """Of the middle band in the quiet blocks. A crowd of stars has much of it, and noise has none."""
-        middle = len(BANDS) // 2
-        band = self._band(middle).astype(np.float64)
-        return float(np.median((self._mean(band, 3) / (self.passes[middle] ** 1.5 + 1e-300))[self.quiet]))
+        return float(np.median(self._skews[self.quiet]))
 
     def scene_heights(self, above: Array) -> Array:
         """For each band, the most that a scene could have as a multiple of `filters.scene`.
@@ -90,42 +99,75 @@ class Powers:
         heights[:2] = heights[:3].max()
         return np.asarray(np.minimum.accumulate(heights))
 
-    def _band(self, index: int) -> Array:
-        """The planes under one filter, and 0 where they are invalid."""
-        planes = np.empty((len(self._spectra), *self._grid), np.float32)
-        for spectrum, plane in zip(self._spectra, planes, strict=True):
-            self.filters.bank.apply(spectrum, index, plane)
-        band = planes[:, BLOCK : BLOCK + self._shape[0], BLOCK : BLOCK + self._shape[1]]
-        return band if self._valid is None else band * self._valid
-
-    def _mean(self, band: Array, power: int) -> Array:
+    def _mean(self, band: Array, step: int, power: int) -> Array:
         """Of that power of the valid pixels in each block."""
-        (count, down, across), rows, columns = self._kept.shape, *(min(BLOCK, n) for n in self._shape)
-        strips = band[:, : down * rows, : across * columns].reshape(count, down, rows, -1)
-        sums = np.einsum(",".join(["pirx"] * power) + "->pix", *[strips] * power)
-        by_block = sums.reshape(*self._kept.shape, -1).sum(axis=-1, dtype=np.float64)
-        return np.asarray(by_block[self._kept] / self._counts)
+        (count, down, across), rows, columns = self._kept.shape, *(n // step for n in self._block)
+        margin, shape = BLOCK // step, (count, down, rows, across * columns)
+        factors = [band[:, margin : margin + down * rows, margin : margin + shape[-1]].reshape(shape)] * power
+
+        def total(factors: list[Array]) -> Array:
+            strips = np.einsum(",".join(["pirx"] * len(factors)) + "->pix", *factors)
+            return np.asarray(np.einsum("bx->b", strips.reshape(-1, columns))[self._kept.ravel()], np.float64)
+
+        if self._valid is None:
+            return total(factors) / (rows * columns)
+        known = (
+            self._valid[:, step // 2 :: step, step // 2 :: step][:, : down * rows, : shape[-1]]
+            .astype(np.float32)
+            .reshape(shape)
+        )
+        return np.asarray(total([factors[0] * known, *factors[1:]]) / np.maximum(total([known]), 1))
+
+
+def powers_in(patches: Patches) -> Powers | None:
+    """None where they are too small or too flat to have any."""
+    planes = planes_of(patches.sound)
+    if not planes.size or min(planes.shape[1:]) < BLOCK // 2 or np.nanmin(planes) == np.nanmax(planes):
+        return None
+    powers = Powers(planes, patches.psf)
+    return powers if powers.levels.size else None
+
+
+def powers_of(frame: Observation, saturation: float | None) -> Powers | None:
+    """Of the valid pixels below `saturation`, measured once."""
+    return frame.learnt(("powers", saturation), lambda: powers_in(frame_patches(frame, saturation)))
+
+
+def _usable_blocks(pixels: Array, valid: Array) -> Array:
+    counts = of_blocks(np.add, valid.astype(np.float32))
+    is_whole = counts >= 0.9 * counts.max()
+    if min(is_whole.shape[-2:]) >= 8:
+        # The mirror at the border is no blur of anything, and leaks into the stop bands.
+        inner = np.pad(is_whole[:, 1:-1, 1:-1], [(0, 0), (1, 1), (1, 1)])
+        is_whole = inner if inner.sum() > is_whole.sum() / 2 else is_whole
+    return np.asarray(is_whole & (of_blocks(np.maximum, pixels) > of_blocks(np.minimum, pixels)))
 
 
 def mean_power(by_band: Array) -> float:
     """The variance of a pixel, from the power at each of the `BANDS`."""
-    radius = np.hypot(*np.meshgrid(*[np.linspace(0, np.pi, 65)[1::2]] * 2))
-    return float(np.interp(radius, BANDS, by_band).mean())
+    along = np.linspace(0, np.pi, 65)[1::2] ** 2
+    return float(np.interp(np.sqrt(along + along[:, np.newaxis]), BANDS, by_band).mean())
 
 
 def _wrapped_around(planes: Array, grid: Shape) -> Array:
     """Mirrored beyond the border, and there blended into the opposite side, so that no step is left."""
-    planes = (planes - planes.mean(axis=(1, 2), keepdims=True)).astype(np.float32)
-    for axis, size in enumerate(grid, 1):
-        planes = np.moveaxis(planes, axis, -1)
-        length = planes.shape[-1]
-        gap = size - length
-        mirrored = np.pad(np.arange(length), gap, "symmetric")
-        share = np.sin(np.pi / 2 * (np.arange(gap) + 0.5) / gap) ** 2
-        bridge = (1 - share) * planes[..., mirrored[-gap:]] + share * planes[..., mirrored[:gap]]
-        parts = bridge[..., -BLOCK:], planes, bridge[..., :-BLOCK]
-        planes = np.concatenate([np.moveaxis(part, -1, axis) for part in parts], axis, dtype=np.float32)
-    return planes
+    count, height, width = planes.shape
+    out = np.empty((count, *grid), np.float32)
+    rows = out[:, BLOCK : BLOCK + height]
+    np.subtract(planes, planes.mean(axis=(1, 2), keepdims=True), out=rows[..., BLOCK : BLOCK + width])
+    for lines, length in ((rows.swapaxes(1, 2), width), (out, height)):
+        end, start, share = _bridge(length, lines.shape[1] - length)
+        bridge = (1 - share) * lines[:, end] + share * lines[:, start]
+        lines[:, :BLOCK], lines[:, BLOCK + length :] = bridge[:, -BLOCK:], bridge[:, :-BLOCK]
+    return out
+
+
+@lru_cache(maxsize=8)
+def _bridge(length: int, gap: int) -> tuple[Array, Array, Array]:
+    """Across the gap: where the mirror images of a line's end and start lie, and the share of the second."""
+    mirrored = BLOCK + np.pad(np.arange(length), gap, "symmetric")
+    share = np.sin(np.pi / 2 * (np.arange(gap, dtype=np.float32) + 0.5) / gap) ** 2
+    return mirrored[-gap:], mirrored[:gap], share[:, np.newaxis]
 
 
 @lru_cache(maxsize=4)
@@ -150,10 +192,16 @@ def _filters(grid: Shape, psf_shape: Shape, psf: bytes) -> Filters:
     # Borders and most scenes have their strongest detail along the axes.
     off_axis = (np.sin(down / 2) * np.sin(across / 2)) ** 2 + 1e-12
     left = (mtf2.astype(np.float64) + 1e-8) / (radius**_USUAL * off_axis)
-    stops = scaled((1 / (1 + (left / np.quantile(left, STOP_SHARES)[:, None, None]) ** 2)).astype(np.float32))
+    limits = np.array([quantile(left, share) for share in STOP_SHARES])
+    stops = scaled((1 / (1 + (left / limits[:, None, None]) ** 2)).astype(np.float32))
     powers = passes * passes
+    coarsest = max(
+        n for n in (1, 2, 4) if n == 1 or (math.gcd(*grid) % n == 0 and min(grid) >= n * _COARSEST)
+    )
+    steps = [min(step, coarsest) for step in _STEPS] + [1] * (len(passes) + len(stops) - len(_STEPS))
     return Filters(
-        FilterBank(grid, [*passes, *stops]),
+        grid,
+        FilterBank(grid, [*passes, *stops], steps),
         mean(powers, mtf2),
         mean(powers, mtf2 / radius**_SLOWEST),
         mean(powers, radius**-_SLOWEST),

@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 
 from solvers.core.arrays import Array
 from solvers.core.observation import Observation
-from solvers.measure.local import BLOCK, MEDIAN_SIZE, quantum, ramp
-from solvers.measure.noise.bands import Powers, mean_power
+from solvers.measure.local import MEDIAN_SIZE, quantile, quantum, ramp
+from solvers.measure.noise.bands import Powers, mean_power, powers_in, powers_of
 from solvers.measure.noise.law import fit_law
 from solvers.measure.noise.model import BANDS, Noise, ShotNoise
-from solvers.measure.patches import Patches, frame_patches, stack_patches
+from solvers.measure.patches import Patches, frame_patches, planes_of, stack_patches
 from solvers.measure.sampling import Place
 
 # Where this share of a band's power cannot be the scene's, all of it is taken for noise.
@@ -30,7 +30,9 @@ _FEWEST_LOOKS = 200
 
 def noise_of(frame: Observation, saturation: float | None = None) -> Noise:
     """The noise of the valid pixels below `saturation`, measured once."""
-    return frame.learnt(("noise", saturation), lambda: noise_in(frame_patches(frame, saturation)))
+    return frame.learnt(
+        ("noise", saturation), lambda: _noise(frame_patches(frame, saturation), powers_of(frame, saturation))
+    )
 
 
 def estimate_noise(image: ArrayLike, psf: ArrayLike, mask: ArrayLike | None = None) -> Noise:
@@ -48,42 +50,40 @@ def estimate_noise(image: ArrayLike, psf: ArrayLike, mask: ArrayLike | None = No
 
 def noise_in(patches: Patches) -> Noise:
     """The noise that the patches share."""
-    planes = [plane for patch in patches.sound for plane in patch.reshape(-1, *patch.shape[-2:])]
-    pixels = np.array([plane for plane in planes if np.isfinite(plane).any()])
-    span = float(np.nanmax(pixels) - np.nanmin(pixels)) if pixels.size else 0.0
-    if span == 0:
-        return Noise(0.0)
-    # In units of their span, the squares of values near 1e-200 or 1e200 stay within range.
-    origin = float(np.nanmin(pixels))
-    noise = _measure((pixels - origin) / span, patches.psf, quantum(pixels) / span)
+    return _noise(patches, powers_in(patches))
+
+
+def _noise(patches: Patches, powers: Powers | None) -> Noise:
+    if powers is None:
+        planes = planes_of(patches.sound).astype(np.float64)
+        return Noise(_from_neighbours(planes) if planes.size else 0.0)
+    origin, span, noise = powers.origin, powers.span, _measure(powers)
     shot = noise.shot and ShotNoise(
         noise.shot.slope * span, origin + noise.shot.dark_level * span, noise.shot.dark_sigma * span
     )
     return Noise(noise.sigma * span, noise.colour, shot, noise.is_plain, noise.white * span)
 
 
-def _measure(planes: Array, psf: Array, step: float) -> Noise:
-    powers = Powers(planes, psf) if min(planes.shape[1:]) >= BLOCK // 2 else None
-    if powers is None or not powers.levels.size:
-        return Noise(_from_neighbours(planes))
+def _measure(powers: Powers) -> Noise:
+    step = quantum(powers.planes) / powers.span
     stop = _widest_clean_stop_band(powers)
     white, looks = powers.stops[stop], powers.filters.looks[stop]
-    dark_level = float(np.quantile(powers.levels, 0.05))
+    dark_level = quantile(powers.levels, 0.05)
     levels = np.maximum(powers.levels - dark_level, 0)
     base, slope = fit_law(levels, white, looks)
-    finest = np.median(powers.passes[-1] / (base + slope * levels))
+    finest = quantile(powers.passes[-1] / (base + slope * levels))
     is_plain = bool(stop < len(powers.stops) - 1 and finest < 1.3)
     if not is_plain:
         # The scene may leak into even the narrowest band. The pixels between its edges set a limit.
         law = ShotNoise(slope, dark_level, math.sqrt(base))
-        share = min(_flattest(planes, law, step) ** 2, 1)
+        share = min(_flattest(powers, law, step) ** 2, 1)
         base, slope = share * base, share * slope
 
     quiet = powers.quiet
     if stop < len(powers.stops) - 1:
         # The stop band is clean, so where it is above the line the noise is higher, as in a mosaic.
         ratios = white / (base + slope * levels)
-        excess = float(np.minimum(ratios, np.quantile(ratios, 0.9)).mean()) - 1
+        excess = float(np.minimum(ratios, quantile(ratios, 0.9)).mean()) - 1
         base, slope = (value * (1 + excess * ramp(excess, 0.2, 0.5)) for value in (base, slope))
     floor = base + slope * float(np.median(levels[quiet])) + 1e-300
     bare = max(floor, float(np.median(white[quiet]))) if stop < len(powers.stops) - 1 else floor
@@ -145,23 +145,26 @@ def _unevenness(powers: Powers, law: Array) -> float:
     """The mean of the finest noise over that in the quiet blocks. Compression spares those."""
     finest, scene = powers.passes[-2], powers.scene_heights(powers.passes.mean(axis=1)) * powers.filters.scene
     ratios = finest / law
-    mean = np.minimum(ratios, np.quantile(ratios, 0.9)).mean() / (np.median(ratios[powers.quiet]) + 1e-300)
+    mean = np.minimum(ratios, quantile(ratios, 0.9)).mean() / (np.median(ratios[powers.quiet]) + 1e-300)
     # It counts as far as the scene cannot reach that band, and beyond what chance gives.
     excess = (mean * (1 - (scene[-2] / finest.mean()) ** 2) - 1) * max(1 - powers.skew() ** 2, 0)
     return float(1 + excess * ramp(excess, 0.2, 0.5))
 
 
-def _flattest(planes: Array, law: ShotNoise, step: float) -> float:
+def _flattest(powers: Powers, law: ShotNoise, step: float) -> float:
     """The deviation of the finest detail where there is least of it, over what `law` says."""
-    detail = np.diff(np.diff(planes, 2, axis=1), 2, axis=2) / 6
-    sizes = np.abs(detail) / np.sqrt(law.at(planes[:, 1:-1, 1:-1]))
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    if not sizes.size:
+    planes = (powers.planes.astype(np.float64) - powers.origin) / powers.span
+    detail = np.diff(np.diff(planes, 2, axis=1), 2, axis=2).astype(np.float32)
+    squares = detail * detail / law.at(planes[:, 1:-1, 1:-1].astype(np.float32)) / 36
+    squares = np.sort(squares[squares > 0])
+    if not squares.size:
         return 1.0
     # Of a normal deviate's sizes, a quarter are under 0.319, and those under 2 have an rms of 0.88.
-    deviation = float(np.quantile(sizes, 0.25)) / 0.319
+    deviation = math.sqrt(squares[squares.size // 4]) / 0.319
     for _ in range(8):
-        deviation = float(np.sqrt(np.mean(sizes[sizes <= 2 * deviation] ** 2))) / 0.88
+        deviation = (
+            math.sqrt(squares[: squares.searchsorted(np.float32(4 * deviation**2), "right")].mean()) / 0.88
+        )
     return max(deviation, step / law.dark_sigma / 3)
 
 

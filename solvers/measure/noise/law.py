@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from solvers.core.arrays import Array
+from solvers.measure.local import quantile
 
 # Detail only adds power, so the search follows the lower quartile of the blocks.
 _QUANTILE = 0.25
@@ -39,7 +40,7 @@ def _quartile_line(levels: Array, powers: Array) -> tuple[float, float]:
     """Quantile regression of the logarithm, by trying the levels at which the variance might double."""
     rates = np.append(0, np.geomspace(0.1, 1e5, 40) / max(levels.max(), 1e-300))
     offsets = np.log(powers) - np.log1p(rates[:, np.newaxis] * levels)
-    bases = np.quantile(offsets, _QUANTILE, axis=1)
+    bases = np.array([quantile(each, _QUANTILE) for each in offsets])
     above = offsets - bases[:, np.newaxis]
     best = np.argmin(np.sum(above * (_QUANTILE - (above < 0)), axis=1))
     return float(np.exp(bases[best])), float(np.exp(bases[best]) * rates[best])

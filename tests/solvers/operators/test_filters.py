@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from solvers.operators import filters
+from solvers.operators.filter_bank import FilterBank
 
 SHAPES = [(1, 1), (1, 40), (5, 3), (33, 47), (20, 300), (3, 9, 8), (12, 1, 70), (9, 17, 33)]
 
@@ -28,7 +29,7 @@ def test_correlation(shape, dtype, lengths):
 @pytest.mark.parametrize("sides", [(1, 1, 1), (3, 1, 5), (1, 7, 7), (25, 9, 19)])
 def test_extremes(shape, sides):
     values, sides = noise(shape), sides[-len(shape) :]
-    for each in (values, values > 1, values.T.copy().T):
+    for each in (values, values.astype("f8"), values > 1, values > 9, values.T.copy().T):
         assert (filters.extreme(each, sides, np.minimum) == ndimage.minimum_filter(each, sides)).all()
         assert (filters.extreme(each, sides, np.maximum) == ndimage.maximum_filter(each, sides)).all()
 
@@ -42,3 +43,14 @@ def test_running_median(shape, has_ties):
             windows = np.lib.stride_tricks.sliding_window_view(values, 2 * reach + 1, axis)
             expected = np.median(windows, -1).take(np.arange(length) - reach, axis, mode="clip")
             assert (filters.running_median(values, axis, reach) == expected).all()
+
+
+@pytest.mark.parametrize("shape", [(128, 160), (180, 140), (12, 20)])
+def test_a_bank_gives_every_so_many_pixels_of_each_filtered_picture(shape):
+    pictures, steps = noise((2, *shape)), (4, 2, 1)
+    radius = np.hypot(np.fft.fftfreq(shape[0])[:, np.newaxis], np.fft.rfftfreq(shape[1]))
+    gains = [np.maximum(1 - 2 * step * radius, 0) for step in steps]
+    for gain, (step, found) in zip(gains, FilterBank(shape, gains, steps).apply(pictures), strict=True):
+        centred = ndimage.fourier_shift(np.fft.rfft2(pictures), (0, *[(1 - step) / 2] * 2), shape[1])
+        expected = np.fft.irfft2(centred * gain, shape)
+        np.testing.assert_allclose(found, expected[:, ::step, ::step], atol=1e-5)
