@@ -19,7 +19,7 @@ from solvers.core.settings import Settings
 
 T = TypeVar("T")
 
-_BLOCK_PIXELS = 2**16
+_BLOCK_PIXELS = 2**15
 
 
 class Observation:
@@ -84,13 +84,15 @@ class Observation:
         if low == high:
             return low, 0.0
         total = squares = 0.0
-        flat = self.image.ravel()
+        flat, count = self.image.ravel(), np.count_nonzero(self.valid)
         # In blocks, so that float64 sums need no float64 copy of the frame.
         for start in range(0, flat.size, _BLOCK_PIXELS):
-            shares = (flat[start : start + _BLOCK_PIXELS].astype(np.float64) - low) / (high - low)
-            shares[np.isnan(shares)] = 0
-            total, squares = total + shares.sum(), squares + np.square(shares).sum()
-        count = np.count_nonzero(self.valid)
+            shares = flat[start : start + _BLOCK_PIXELS].astype(np.float64)
+            shares -= low
+            shares /= high - low
+            if count < flat.size:
+                shares[np.isnan(shares)] = 0
+            total, squares = total + np.einsum("i->", shares), squares + np.einsum("i,i", shares, shares)
         mean, variance = total / count, max(squares / count - (total / count) ** 2, 0)
         return float(self.image.dtype.type(low + mean * (high - low))), math.sqrt(variance) * (high - low)
 

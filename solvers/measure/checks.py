@@ -120,7 +120,8 @@ def _of_input(frame: Observation, outcome: Outcome) -> Iterator[Doubt]:
     saturation, low, high = outcome.settings.saturation, *frame.extremes
     if low == high:
         return
-    sound, _, spikes, fill = frame_patches(frame, saturation)
+    patches = frame_patches(frame, saturation)
+    sound, spikes, fill = patches.sound, patches.spikes, patches.fill
     if outcome.defects is None and (spikes or fill):
         yield Doubt("hot pixels, cosmic rays or unmarked fill were fitted as light; mask them, or use auto")
     if outcome.defects is not None and spikes > _MOST_DEFECTS * sum(patch.size for patch in sound):

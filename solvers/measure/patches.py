@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from solvers.core.arrays import Array, Shape
 from solvers.core.observation import Observation
 from solvers.core.psf import normalised
-from solvers.measure.defects import find_defects
+from solvers.measure.defects import Defects, find_defects
 from solvers.measure.sampling import Place, patches_of
 
 
@@ -20,9 +20,15 @@ class Patches(NamedTuple):
     """With NaN at defects."""
     psf: Array
     """Of the patches' rank."""
-    spikes: int
-    fill: int
-    """The numbers of pixels with these kinds of defect."""
+    defects: list[Defects]
+
+    @property
+    def spikes(self) -> int:
+        return sum(int(np.count_nonzero(each.spikes)) for each in self.defects)
+
+    @property
+    def fill(self) -> int:
+        return sum(int(np.count_nonzero(each.fill)) for each in self.defects)
 
 
 def stack_patches(
@@ -40,10 +46,7 @@ def stack_patches(
         (patch, find_defects(patch, kernel)) for patch in map(_narrowest, patches_of(below, frames, shape))
     ]
     return Patches(
-        [defects.sound(patch) for patch, defects in found],
-        kernel,
-        sum(int(defects.spikes.sum()) for _, defects in found),
-        sum(int(defects.fill.sum()) for _, defects in found),
+        [defects.sound(patch) for patch, defects in found], kernel, [defects for _, defects in found]
     )
 
 
@@ -69,4 +72,15 @@ def frame_patches(frame: Observation, saturation: float | None) -> Patches:
         lambda: stack_patches(
             lambda place: frame.image[place[1]], 1, frame.image.shape, frame.psf, saturation
         ),
+    )
+
+
+def defects_of(frame: Observation, saturation: float | None, search: bool) -> Defects:
+    """Of the whole frame, found once. A small one is its own patch."""
+    if search and saturation is None:
+        found = frame_patches(frame, None).defects
+        if found and found[0].spikes.shape == frame.image.shape:
+            return found[0]
+    return frame.learnt(
+        ("defects", saturation, search), lambda: find_defects(frame.image, frame.psf, saturation, search)
     )

@@ -87,7 +87,9 @@ class Sample:
         return Observation(image, self.psf, variance=variance, spacing=self.spacing)
 
     def places(self, crop: Shape, most: int) -> list[Place]:
-        return sample(self.read, len(self.frames), self.shape, crop, most)
+        is_plain = self.settings.saturation is None and self.variances is None
+        read = (lambda place: self.frames[place[0]][place[1]]) if is_plain else self.read
+        return sample(read, len(self.frames), self.shape, crop, most)
 
     @cached_property
     def survey(self) -> list[tuple[Place, Array]]:

@@ -21,6 +21,7 @@ from solvers.kernels.statistics import rise
 from solvers.measure.noise import Noise, noise_of
 from solvers.measure.patches import Patches, frame_patches, planes_of
 from solvers.measure.spectrum import mtf_squared
+from solvers.operators.periodogram import summed_power
 
 _SCALES = np.linspace(1, 0.4, 21)
 _DIRECTIONS = 6
@@ -112,9 +113,6 @@ def _mean_spectrum(patches: Sequence[Array], window: Array) -> tuple[Array, int]
             spoilts = sliding_window_view(spoilt, window.shape)[at].reshape(-1, side, side)
             curvatures = curvatures[(spoilts * window).sum(axis=(1, 2)) < 0.01]
         curvatures *= window.astype(np.float32)
-        # With a norm, NumPy transforms float32 as it is.
-        parts = fft.rfft2(curvatures, norm="ortho").view(np.float32)
-        squares = np.einsum("kij,kij->ij", parts, parts).astype(np.float64)
-        total += (squares[:, ::2] + squares[:, 1::2]) * (side * unit) * (side * unit)
-        count += len(parts)
+        total += summed_power(curvatures) * unit * unit
+        count += len(curvatures)
     return total / (max(count, 1) * np.sum(window**2)), count

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -20,18 +21,25 @@ class FilterBank:
         nothing passes that is too fine for those.
         """
         self._transforms = {n: fourier((shape[0] // n, shape[1] // n), np.float32) for n in {1, *steps}}
-        places = np.argsort(_cycles(self._transforms[1]) % shape[0])
-        self._filters = []
-        for gain, step in zip(gains, steps, strict=True):
-            transform = self._transforms[step]
-            cycles, packed = _cycles(transform), transform.empty()
-            kept = gain[cycles, : transform.columns] / step**2
-            if step > 1:
-                turns = cycles[:, np.newaxis] / shape[0] + np.arange(transform.columns) / shape[1]
-                kept = kept * np.exp(1j * np.pi * (step - 1) * turns)
-                kept[2 * np.abs(cycles) == len(cycles)] = kept[:, (transform.shape[1] + 1) // 2 :] = 0
-            transform.pack(kept, packed)
-            self._filters.append((step, places[cycles], packed))
+        self._filters = [self._filter(gain, step) for gain, step in zip(gains, steps, strict=True)]
+
+    def extended(self, gains: Sequence[Array]) -> FilterBank:
+        """A bank with these after its own, each with a step of 1."""
+        other = copy.copy(self)
+        other._filters = [*self._filters, *(self._filter(gain, 1) for gain in gains)]
+        return other
+
+    def _filter(self, gain: Array, step: int) -> tuple[int, Array, Array]:
+        """The step, the rows that it takes from a whole spectrum, and their gains."""
+        whole, transform = self._transforms[1], self._transforms[step]
+        (height, width), cycles, packed = whole.shape, _cycles(transform), transform.empty()
+        kept = gain[cycles, : transform.columns]
+        if step > 1:
+            turns = cycles[:, np.newaxis] / height + np.arange(transform.columns) / width
+            kept = kept * np.exp(1j * np.pi * (step - 1) * turns) / step**2
+            kept[2 * np.abs(cycles) == len(cycles)] = kept[:, (transform.shape[1] + 1) // 2 :] = 0
+        transform.pack(kept, packed)
+        return step, np.argsort(_cycles(whole) % height)[cycles], packed
 
     def apply(self, pictures: Array) -> Iterator[tuple[int, Array]]:
         """For each filter in turn, its step and the filtered `pictures`, which the next may overwrite."""

@@ -170,41 +170,54 @@ def _bridge(length: int, gap: int) -> tuple[Array, Array, Array]:
     return mirrored[-gap:], mirrored[:gap], share[:, np.newaxis]
 
 
-@lru_cache(maxsize=4)
-def _filters(grid: Shape, psf_shape: Shape, psf: bytes) -> Filters:
-    layers = np.frombuffer(psf).reshape(-1, *psf_shape[-2:])
-    mtf2 = np.sum([np.abs(fft.rfft2(wrapped(layer, grid))) ** 2 for layer in layers], axis=0)
-    mtf2 = (mtf2 / mtf2[0, 0]).astype(np.float32)
-    down, across = (along.astype(np.float32) for along in frequency_axes(grid))
-    radius = np.maximum(np.hypot(down, across), 1e-3)
-    # Without the mirror images that the real transform leaves out, its edge columns would count double.
-    counts = np.where((across > 0) & (across < np.pi), 2, 1).astype(np.float32) / math.prod(grid)
+class _PassBands:
+    """What follows from the grid alone, and so serves frames that each have their own PSF."""
 
-    def mean(values: Array, factor: Array | float = 1.0) -> Array:
-        rows = np.einsum("kij,ij->ki", values, np.broadcast_to(counts * factor, radius.shape))
+    def __init__(self, grid: Shape) -> None:
+        down, across = (along.astype(np.float32) for along in frequency_axes(grid))
+        self.radius = np.maximum(np.sqrt(down * down + across * across), 1e-3)
+        # Borders and most scenes have their strongest detail along the axes.
+        self.off_axis = (np.sin(down / 2) * np.sin(across / 2)) ** 2 + 1e-12
+        # Without the mirror images that the real transform leaves out, its edge columns would count double.
+        self._counts = np.where((across > 0) & (across < np.pi), 2, 1).astype(np.float32) / math.prod(grid)
+        relative = (self.radius / BANDS.astype(np.float32)[:, None, None]) ** 2
+        gains = self.scaled(relative**2 * np.exp(-2 * np.minimum(relative, 20)))
+        self.powers = gains * gains
+        self.looks = BLOCK**2 / self.mean(self.powers * self.powers)
+        coarsest = next((n for n in (4, 2) if math.gcd(*grid) % n == 0 and min(grid) >= n * _COARSEST), 1)
+        steps = [min(step, coarsest) for step in _STEPS] + [1] * (len(BANDS) - len(_STEPS))
+        self.bank = FilterBank(grid, list(gains), steps)
+
+    def mean(self, values: Array, factor: Array | float = 1.0) -> Array:
+        """Over all frequencies, for each of several bands."""
+        rows = np.einsum("kij,ij->ki", values, np.broadcast_to(self._counts * factor, self.radius.shape))
         return np.asarray(rows.sum(axis=1, dtype=np.float64))
 
-    def scaled(gains: Array) -> Array:
-        return np.asarray(gains / np.sqrt(mean(gains * gains), dtype=np.float32)[:, None, None])
+    def scaled(self, gains: Array) -> Array:
+        return np.asarray(gains / np.sqrt(self.mean(gains * gains), dtype=np.float32)[:, None, None])
 
-    relative = (radius / BANDS.astype(np.float32)[:, None, None]) ** 2
-    passes = scaled(relative**2 * np.exp(-2 * np.minimum(relative, 20)))
-    # Borders and most scenes have their strongest detail along the axes.
-    off_axis = (np.sin(down / 2) * np.sin(across / 2)) ** 2 + 1e-12
-    left = (mtf2.astype(np.float64) + 1e-8) / (radius**_USUAL * off_axis)
-    limits = np.array([quantile(left, share) for share in STOP_SHARES])
-    stops = scaled((1 / (1 + (left / limits[:, None, None]) ** 2)).astype(np.float32))
-    powers = passes * passes
-    coarsest = max(
-        n for n in (1, 2, 4) if n == 1 or (math.gcd(*grid) % n == 0 and min(grid) >= n * _COARSEST)
-    )
-    steps = [min(step, coarsest) for step in _STEPS] + [1] * (len(passes) + len(stops) - len(_STEPS))
+
+_pass_bands = lru_cache(maxsize=2)(_PassBands)
+
+
+@lru_cache(maxsize=4)
+def _filters(grid: Shape, psf_shape: Shape, psf: bytes) -> Filters:
+    bands, layers = _pass_bands(grid), np.frombuffer(psf).reshape(-1, *psf_shape[-2:])
+    # A shift leaves the sizes as they are, so a PSF that fits needs only padding.
+    fits = all(n <= size for n, size in zip(psf_shape[-2:], grid, strict=True))
+    layers = layers if fits else np.array([wrapped(layer, grid) for layer in layers])
+    mtf2 = np.sum([np.abs(fft.rfft2(layer, grid)) ** 2 for layer in layers], axis=0)
+    mtf2 = np.asarray(mtf2 / mtf2[0, 0], np.float32)
+    left = (mtf2 + 1e-8) / (bands.radius**_USUAL * bands.off_axis)
+    limits = np.array([quantile(left, share) for share in STOP_SHARES], np.float32)
+    stops = bands.scaled(1 / (1 + np.minimum(left / limits[:, None, None], 1e9) ** 2))
+    slowest = bands.radius**-_SLOWEST
     return Filters(
         grid,
-        FilterBank(grid, [*passes, *stops], steps),
-        mean(powers, mtf2),
-        mean(powers, mtf2 / radius**_SLOWEST),
-        mean(powers, radius**-_SLOWEST),
-        BLOCK**2 / mean(np.square(stops * stops)),
-        BLOCK**2 / mean(powers * powers),
+        bands.bank.extended(list(stops)),
+        bands.mean(bands.powers, mtf2),
+        bands.mean(bands.powers, mtf2 * slowest),
+        bands.mean(bands.powers, slowest),
+        BLOCK**2 / bands.mean(np.square(stops * stops)),
+        bands.looks,
     )

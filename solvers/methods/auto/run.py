@@ -11,8 +11,8 @@ from dataclasses import replace
 from solvers.core.errors import InputError
 from solvers.core.observation import Observation
 from solvers.core.result import Outcome
-from solvers.measure.defects import find_defects
 from solvers.measure.harm import harm_of
+from solvers.measure.patches import defects_of
 from solvers.measure.sample import Sample
 from solvers.methods import citations
 from solvers.methods.auto.choice import choose
@@ -31,9 +31,7 @@ def _run(frame: Observation, asked: AutoSettings) -> Outcome:
         asked = replace(asked, psf_scale=1.0)
     settings = choose(Sample.of(frame, asked), asked)
     saturation, search = settings.saturation, settings.defects
-    defects = frame.learnt(
-        ("defects", saturation, search), lambda: find_defects(frame.image, frame.psf, saturation, search)
-    )
+    defects = defects_of(frame, saturation, search)
     if (defects.saturated == frame.valid).all():
         raise InputError(f"every valid pixel is at or above saturation={saturation}")
     outcome = restored(frame, settings, defects)

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from solvers.operators import filters
 from solvers.operators.filter_bank import FilterBank
+from solvers.operators.periodogram import summed_power
 
 SHAPES = [(1, 1), (1, 40), (5, 3), (33, 47), (20, 300), (3, 9, 8), (12, 1, 70), (9, 17, 33)]
 
@@ -54,3 +55,11 @@ def test_a_bank_gives_every_so_many_pixels_of_each_filtered_picture(shape):
         centred = ndimage.fourier_shift(np.fft.rfft2(pictures), (0, *[(1 - step) / 2] * 2), shape[1])
         expected = np.fft.irfft2(centred * gain, shape)
         np.testing.assert_allclose(found, expected[:, ::step, ::step], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "shape", [(0, 48, 48), (1, 48, 48), (7, 75, 75), (3, 55, 55), (5, 16, 16), (2, 128, 60)]
+)
+def test_summed_power(shape):
+    expected = np.sum(np.abs(np.fft.rfft2(noise(shape).astype("f8"))) ** 2, axis=0)
+    np.testing.assert_allclose(summed_power(noise(shape)), expected, rtol=1e-3)
