@@ -29,7 +29,7 @@ log = logging.getLogger("unsmear")
 
 Fetch = futures.Future[Any]
 
-BATCH_SECONDS, LEAST_BATCH_SECONDS = 2.0, 0.02
+BATCH_SECONDS, LEAST_BATCH_SECONDS = 2.0, 0.015
 """Dask spends 5 to 8 ms on a task, among all its processes, so cheap calls travel together."""
 ATTEMPTS_ALONE = 2
 KILLER = (
