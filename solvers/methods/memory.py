@@ -43,4 +43,5 @@ def peak_memory(
     item = np.dtype(settings.dtype).itemsize
     stacked = 2 * item * math.prod(shape) if len(shape) > rank else 0
     fixed = _OVERHEAD_BYTES + _FRAME_BYTES * math.prod(shape) + 3 * 8 * math.prod(psf_shape)
-    return int(copies * item * math.prod(grid)) + stacked + fixed
+    values = copies * math.prod(grid) + METHODS[method].frame_copies * math.prod(frame_shape)
+    return int(item * values) + stacked + fixed

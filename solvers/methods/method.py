@@ -33,3 +33,5 @@ class Method:
     """
     citations: tuple[str, ...] = ()
     """Where the model and its algorithm were published."""
+    frame_copies: float = 0
+    """The peak memory beside `copies`, in copies of the image without its padding."""

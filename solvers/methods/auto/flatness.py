@@ -8,6 +8,7 @@ fit, or a few bright stars that outweigh all else.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +28,8 @@ from solvers.methods.auto.steps import restored
 _TRIAL_STEPS = 16
 # Such scenes do best under a lighter prior than `tv` gives a photograph.
 _LIGHTER = 1.2
-_FEWEST_PIXELS = 400
+# Under a PSF that needs a larger crop, such as a widefield microscope's, the trial would outlast the solve.
+_FEWEST_PIXELS, _MOST_PIXELS = 400, 48**3
 
 
 def with_patches(sample: Sample, settings: AutoSettings, noise: Noise, belief: float) -> AutoSettings:
@@ -36,6 +38,8 @@ def with_patches(sample: Sample, settings: AutoSettings, noise: Noise, belief: f
     if not (belief and sample.survey and sample.spread):
         return settings
     place = sample.trial_place()
+    if math.prod(part.stop - part.start for part in place[1]) > _MOST_PIXELS:
+        return settings
     crop = sample.frame(sample.read(place), sample.variance(place))
     # A stated noise that the frame has overruled is no use to the estimate.
     stated = max(settings.sigma or 0, LEAST_NOISE * sample.spread)
