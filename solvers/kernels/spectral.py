@@ -1,7 +1,7 @@
 """Linear steps in the transform domain.
 
 A spectrum has shape (blocks, rows, 2, LANES): each entry holds the real and then the imaginary parts of
-eight frequencies of the last axis. The eigenvalue of `DᵀD` there is `L = across[block] + along[row]`, and
+`LANES` frequencies of the last axis. The eigenvalue of `DᵀD` there is `L = across[block] + along[row]`, and
 `ridge` holds the coefficients of the regulariser `ridge[0] + ridge[1] L + ridge[2] L²`.
 """
 

@@ -27,5 +27,9 @@ def test_the_blur_and_its_adjoint(psf_shape, count, kind):
         ndimage.convolve(scene, np.outer(*TAPS), mode="wrap"), domain.psf, mode="wrap"
     )
     np.testing.assert_allclose(blur(values), expected, atol=1e-12)
+    reached = np.zeros(domain.size, bool)
+    for start, stop in blur.runs:
+        reached[start:stop] = True
+    assert reached[expected.ravel() != 0].all()
     other = random.normal(size=domain.shape)
     assert blur.adjoint(other) @ values == pytest.approx(np.sum(other * expected))
