@@ -19,7 +19,7 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 # Below this share of its absolute sum, a PSF is an edge filter or noise and scaling it amplifies that.
 _SMALLEST_NET_SUM = 1e-3
-_LARGEST_KEPT = 2**17
+_LARGEST_KEPT = 2**14
 
 
 def kept_by_psf(function: Callable[[Array], T]) -> Callable[[Array], T]:

@@ -29,9 +29,6 @@ _DIRECTIONS = 6
 _CLEAR, _CHANCE, _FEWEST = 4.0, 14.0, 30
 # In mean squared errors of the logarithm: what a right PSF may lose to the best, and what still fits well.
 _TOLERATED, _CLOSE = 0.1, 0.01
-# Windows follow each other by a third of their side, and by up to a half where they would cover more
-# pixels than this in all.
-_ENOUGH_PIXELS = 2**19
 
 
 def scale_of(frame: Observation, saturation: float | None) -> float:
@@ -93,7 +90,6 @@ def psf_scale(found: Patches, noise: Noise) -> float:
 def _mean_spectrum(patches: Sequence[Array], window: Array) -> tuple[Array, int]:
     """The Laplacian's power wherever the window has nearly all its pixels, and the number of such places."""
     planes, side = planes_of(patches), len(window)
-    density = min(max(math.sqrt(_ENOUGH_PIXELS / max(planes.size, 1)), 2), 3)
     total, count = np.zeros((side, side // 2 + 1)), 0
     for plane in planes:
         whole = filled(plane)
@@ -101,7 +97,7 @@ def _mean_spectrum(patches: Sequence[Array], window: Array) -> tuple[Array, int]
         unit = float(np.abs(curvature).max()) or 1.0
         curvature = np.asarray(curvature / unit, np.float32)
         starts = (
-            np.linspace(0, n - side, math.ceil(density * (n - side) / side) + 1).astype(int)
+            np.linspace(0, n - side, math.ceil(3 * (n - side) / side) + 1).astype(int)
             for n in curvature.shape
         )
         at = np.ix_(*starts)

@@ -15,7 +15,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, special
 
 from solvers.core.errors import InputError
 from solvers.measure.psf.estimate import Array
@@ -79,7 +78,9 @@ class Microscope:
         radii = np.hypot(y[:, :, None, None], x)
         fine = np.arange(0, radii.max() + self.wavelength / self.na, self.wavelength / (24 * self.na))
         profiles = self._profiles(z + self._focus(), fine)
-        psf = np.stack([interpolate.CubicSpline(fine, each)(radii).mean(axis=(1, 3)) for each in profiles])
+        from scipy.interpolate import CubicSpline  # Slow to import, and most PSFs are of other kinds.
+
+        psf = np.stack([CubicSpline(fine, each)(radii).mean(axis=(1, 3)) for each in profiles])
         psf = np.maximum(psf if is_volume else psf[0], 0)
         return np.asarray(psf / psf.sum())
 
@@ -120,6 +121,8 @@ class Microscope:
         return np.asarray(lit * (self._intensity(self.wavelength, z, rings) @ arcs.T))
 
     def _intensity(self, wavelength: float, z: Array, radii: Array) -> Array:
+        from scipy.special import j0
+
         ns = self.ns or self.n
         # By the angle in the immersion, in which the phase is smooth right up to the pupil's rim.
         turns = (
@@ -131,5 +134,5 @@ class Microscope:
         angles = (np.arange(count) + 0.5) / count * math.asin(self.na / self.n)
         k, s, axial = 2 * np.pi / wavelength, self.n * np.sin(angles), self.n * np.cos(angles)
         phases = z[:, None] * axial + self.depth * (np.sqrt(ns**2 - s**2 + 0j) - axial)
-        amplitude = (np.exp(1j * k * phases) * s * axial / count) @ special.j0(k * np.outer(s, radii))
+        amplitude = (np.exp(1j * k * phases) * s * axial / count) @ j0(k * np.outer(s, radii))
         return np.asarray(abs(amplitude) ** 2)

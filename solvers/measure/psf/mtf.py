@@ -12,7 +12,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from solvers.core.errors import InputError
 from solvers.measure.psf.estimate import Array

@@ -12,23 +12,18 @@ takes part in the last round and the gains are smooth, so no grid of blocks show
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy import fft
 
 from solvers.core.arrays import Array
 from solvers.engine.problem import Problem
-from solvers.kernels.lanes import LANES
-from solvers.kernels.sliding_dct import SIDE, SQUARED_NORMS, shrink_blocks
+from solvers.kernels.sliding_dct import SIDE
 from solvers.measure.spectrum import mtf_squared
 from solvers.operators.bands import by_bands
 from solvers.operators.diagonal import Regulariser
-from solvers.operators.grid import grown
-from solvers.operators.threads import Threads
-from solvers.operators.transforms import aligned_zeros
+from solvers.operators.sliding_dct import at_blocks, shrink
 
 # For each round: the factor on `s`, and the first row at which blocks begin with the step to the next.
 _SCHEDULE = (1.3, (0, 4)), (0.9, (1, 2)), (0.6, (0, 1))
@@ -36,7 +31,6 @@ _SCHEDULE = (1.3, (0, 4)), (0.9, (1, 2)), (0.6, (0, 1))
 _LEFT_ERROR = 0.1
 # `s` over sigma, at which steps are taken. Each pixel gets a mix of the two around its own.
 _RATIOS = (2.0, 8.0, 32.0)
-_BAND = 176
 _SPECTRUM_SIDE = 64
 _WAVES = np.cos(np.pi / SIDE * np.outer(np.arange(SIDE), np.arange(SIDE) + 0.5))
 _RESPONSES = (
@@ -58,7 +52,7 @@ def refined(
     edges = "wrap" if domain.boundary == "periodic" else "symmetric"
     place = by_bands(_place, error, noise)
     shares = [by_bands(partial(_share, k), place) for k in range(len(_RATIOS))]
-    mixes = _at_blocks(noise[covered] ** 2, [share[covered] for share in shares], edges)
+    mixes = at_blocks(noise[covered] ** 2, [share[covered] for share in shares], edges)
     passed = mtf_squared(domain.psf, (_SPECTRUM_SIDE,) * 2)
     inverse, image = problem.diagonal(), scene.copy()
     for factor, rows in _SCHEDULE:
@@ -90,68 +84,6 @@ def _place(error: Array, noise: Array) -> Array:
 
 def _share(index: int, place: Array) -> Array:
     return np.asarray(np.clip(1 - np.abs(np.clip(place, 0, len(_RATIOS) - 1) - index), 0, 1))
-
-
-def shrink(
-    noisy: Array,
-    pilot: Array,
-    variances: Array,
-    mixes: Array,
-    edges: Any,
-    rows: tuple[int, int],
-    threads: Threads,
-) -> None:
-    """Overwrite `pilot` with the weighted mean of all 8x8 blocks of `noisy` after Wiener shrinkage.
-
-    Block means are kept. `mixes` is as `_at_blocks` gives it.
-    """
-    margin, (height, width), pitch = SIDE - 1, noisy.shape, mixes.shape[2]
-    norms = np.outer(SQUARED_NORMS, SQUARED_NORMS)[..., np.newaxis]
-    table = aligned_zeros((SIDE, 4, SIDE, LANES), np.float32)
-    table[...] = np.concatenate([variances * norms, 1 / norms], axis=2).transpose(1, 2, 0)[..., np.newaxis]
-    table[0, :3, 0] = 0
-    margins = (margin, margin), (margin, pitch - width)
-    padded = [np.pad(values.astype(np.float32, copy=False), margins, edges) for values in (noisy, pilot)]
-
-    def run(first: int, last: int) -> None:
-        scratch = (aligned_zeros((n, SIDE, LANES), np.float32) for n in (3 * (_BAND + 2 * margin), SIDE))
-        lines, block = scratch
-        for top in range(first * _BAND, last * _BAND, _BAND):
-            band, guide = (values[top : top + _BAND + 2 * margin] for values in padded)
-            total, weights = np.zeros_like(band), np.zeros((len(band) - margin, pitch), np.float32)
-            shrink_blocks(
-                band,
-                guide,
-                mixes[top:],
-                table,
-                lines.reshape(3, -1, SIDE, LANES),
-                block,
-                total,
-                weights,
-                *rows,
-            )
-            # Three doublings sum the weights of the 8x8 blocks that hold each pixel.
-            for span in (1, 2, 4):
-                weights = weights[span:] + weights[:-span]
-                weights = weights[:, span:] + weights[:, :-span]
-            np.divide(
-                total[margin:-margin, margin : margin + width],
-                weights[:, :width],
-                out=pilot[top : top + _BAND],
-            )
-
-    threads.run(run, -(-height // _BAND))
-
-
-def _at_blocks(variance: Array, shares: Sequence[Array], edges: Any) -> Array:
-    """Each share of the variance amid every block, as (rows, shares, columns) in whole vectors."""
-    before, after = SIDE - 1 - SIDE // 2, SIDE // 2
-    margins = (before, after), (before, after + -(variance.shape[1] + SIDE - 1) % LANES)
-    rows, columns = grown(variance.shape, list(margins))
-    mixes = np.empty((rows, len(shares), columns), np.float32)
-    for k, share in enumerate(shares):
-        mixes[:, k] = np.pad(share * variance, margins, edges)
-    return mixes
 
 
 def _let_in(passed: Array, ridge: float) -> Array:
