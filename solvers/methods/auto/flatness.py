@@ -26,6 +26,9 @@ from solvers.methods.auto.settings import AutoSettings
 from solvers.methods.auto.steps import restored
 
 _TRIAL_STEPS = 16
+# The share of the pixels near edges that are level. Most photographs have less than the first, and
+# drawings that total variation wins on have more than the second.
+_LEVEL = 0.33, 0.43
 # Such scenes do best under a lighter prior than `tv` gives a photograph.
 _LIGHTER = 1.2
 # Under a PSF that needs a larger crop, such as a widefield microscope's, the trial would outlast the solve.
@@ -78,7 +81,7 @@ def with_patches(sample: Sample, settings: AutoSettings, noise: Noise, belief: f
     near = smoothed(steps, 3.0)
     level = np.average(steps < 0.2 * near, weights=near + 1e-30)
     misfit = np.sqrt(np.nanmean(np.square((crop.image - flat.fitted) / unit)))
-    if not (belief := belief * ramp(misfit, 1.5, 1.2) * ramp(level, 0.18, 0.31)):
+    if not (belief := belief * ramp(misfit, 1.5, 1.2) * ramp(level, *_LEVEL)):
         return settings
     probe = Probe(crop, trial, Noise(sigma, shot=settings.shot), sample.spread)
     usual = probe.score(*(solved(frame, 0).fitted for frame in (crop, probe.perturbed)))
