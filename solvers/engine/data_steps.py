@@ -179,7 +179,8 @@ class PixelStep(DataStep):
             self.margin.correct(out, rhs, self.penalty, ridge)
             self.margin.copy(out, state)
             self.solver.aim(out)
-            self.margin.solver.finish(self.penalty, ridge, out, blurred=rhs)
+            rhs += out
+            self.margin.solver.finish(self.penalty, ridge, out)
             # The margin has had its step.
             self.margin.copy(state, rhs)
         gap, drift, excess = self.term.advance(rows_of(rhs), self.state, self.lam / self.penalty, relaxation)
