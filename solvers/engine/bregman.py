@@ -68,12 +68,12 @@ class Bregman:
         self.distance = Distance(problem)
         self._noise_squares = problem.domain.size * (problem.noise / problem.scale) ** 2
 
-    def advance(self) -> tuple[DataSquares, dict[str, Squares]]:
-        """Take one iteration."""
+    def advance(self, measured: bool = False) -> tuple[DataSquares, dict[str, Squares]]:
+        """Take one iteration. The terms' squares count only if it is `measured`."""
         if not self._iteration:
             self.fit.prepare()
             if self._is_warm or not all(first.order for first, *_ in self.terms.values()):
-                self._step_terms(relaxation=0.0)
+                self._step_terms(0.0, measured=False)
             else:
                 self._rhs.fill(0)
         self._iteration += 1
@@ -84,11 +84,12 @@ class Bregman:
             self._rhs += self.ridge * self.anchor
         growth = self._growths.get("fit", 1.0)
         fitted = self.fit.step(self._rhs, Regulariser(*ridge), self.image, self.relaxation, growth)
-        squares = self._step_terms(self.relaxation)
+        balances = self._iteration > len(self.schedule) and self._iteration in _BALANCE_AT
+        squares = self._step_terms(self.relaxation, measured or balances)
         self._growths = {}
         if self._iteration <= len(self.schedule):
             self._growths = dict.fromkeys(squares, self.schedule[self._iteration - 1])
-        elif self._iteration in _BALANCE_AT:
+        elif balances:
             self._growths = self._plan_growths(fitted, squares)
         return fitted, squares
 
@@ -96,7 +97,7 @@ class Bregman:
         """Take one iteration and measure it. No residual changes with the image's scale or pedestal."""
         fit_penalty = self.fit.penalty
         penalties = {name: splits[0].penalty for name, splits in self.terms.items()}
-        fitted, squares = self.advance()
+        fitted, squares = self.advance(measured=True)
         gap, bregman = fit_penalty * fitted.gap, fit_penalty * fitted.bregman
         size = motion = 0.0
         for name, term in squares.items():
@@ -153,12 +154,12 @@ class Bregman:
         splits = {(name, i): split for name, term in self.terms.items() for i, split in enumerate(term)}
         return {**splits, (type(self.fit).__name__, 0): self.fit}
 
-    def _step_terms(self, relaxation: float) -> dict[str, Squares]:
+    def _step_terms(self, relaxation: float, measured: bool) -> dict[str, Squares]:
         self.problem.threads.run(lambda first, last: self._rhs[first:last].fill(0), len(self._rhs))
         totals = {}
         for name, splits in self.terms.items():
             growth = self._growths.get(name, 1.0)
-            parts = [split.step(self.image, self._rhs, relaxation, growth) for split in splits]
+            parts = [split.step(self.image, self._rhs, relaxation, growth, measured) for split in splits]
             totals[name] = Squares(*map(sum, zip(*parts, strict=True)))
         return totals
 

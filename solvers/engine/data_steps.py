@@ -143,7 +143,11 @@ class SpectralStep(DataStep):
 
 
 class PixelStep(DataStep):
-    """Any data term and mask, for a second FFT pair, and a third under an open boundary."""
+    """Any data term and mask, for a second FFT pair, and one more transform under an open boundary.
+
+    There, `x` and `b` follow the residual from before the margin was corrected, which saves a transform.
+    The correction vanishes at the minimiser, and the iterations that it takes to get there stay the same.
+    """
 
     state: Array
 
@@ -173,16 +177,12 @@ class PixelStep(DataStep):
         self.penalty *= growth
         self.solver.aim(out)
         if self.margin is None:
-            self.solver.solve(rhs, self.penalty, ridge, out, blurred=rhs)
+            self.solver.solve(rhs, self.penalty, ridge, out, residual=rhs)
         else:
-            state = self.state.reshape(rhs.shape)
             self.margin.correct(out, rhs, self.penalty, ridge)
-            self.margin.copy(out, state)
+            self.margin.copy(out, self.state.reshape(out.shape))
             self.solver.aim(out)
-            rhs += out
             self.margin.solver.finish(self.penalty, ridge, out)
-            # The margin has had its step.
-            self.margin.copy(state, rhs)
         gap, drift, excess = self.term.advance(rows_of(rhs), self.state, self.lam / self.penalty, relaxation)
         excess /= self.tau
         if self.projects:

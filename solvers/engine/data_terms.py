@@ -36,8 +36,11 @@ class DataTerm(ABC):
         self.variance = (problem.noise / problem.scale) ** 2
 
     @abstractmethod
-    def advance(self, blurred: Array, state: Array, strength: float, relaxation: float) -> Misfit:
-        """`state += relaxation (Hu - x)`, where `x` minimises `strength term(x) + 1/2 ‖x - state‖²`."""
+    def advance(self, residual: Array, state: Array, strength: float, relaxation: float) -> Misfit:
+        """`state += relaxation (Hu - x)`, where `x` minimises `strength term(x) + 1/2 ‖x - state‖²`.
+
+        `residual` is `Hu` less what `reflect` wrote.
+        """
 
     @abstractmethod
     def reflect(self, out: Array, state: Array, strength: float, rescale: float) -> float:
@@ -51,8 +54,8 @@ class ProximalTerm(DataTerm):
     def prox(self, state: Array, strength: float) -> Array:
         """The minimiser of `strength term(x) + 1/2 ‖x - state‖²`. It is ignored where there are no data."""
 
-    def advance(self, blurred: Array, state: Array, strength: float, relaxation: float) -> Misfit:
-        gap = blurred - self._value(state, strength)
+    def advance(self, residual: Array, state: Array, strength: float, relaxation: float) -> Misfit:
+        gap = residual - (state - self._value(state, strength))
         state += relaxation * gap
         error, drift = np.nan_to_num(self._value(state, strength) - self.data), gap * np.isnan(self.data)
         return Misfit(
@@ -82,8 +85,8 @@ class CompiledTerm(DataTerm):
     def arguments(self, strength: float, factor: float) -> tuple[list[Array], list[float]]:
         """The arrays that the kernels take after the data, and their numbers."""
 
-    def advance(self, blurred: Array, state: Array, strength: float, relaxation: float) -> Misfit:
-        self._run(self.kernels[0], blurred, state, strength, relaxation)
+    def advance(self, residual: Array, state: Array, strength: float, relaxation: float) -> Misfit:
+        self._run(self.kernels[0], residual, state, strength, relaxation)
         gap, misfit, _, expected, drift = self._sums.sum(axis=0).tolist()
         return Misfit(gap, drift, misfit / max(expected or self.problem.count * self.variance, 1e-30))
 

@@ -30,7 +30,7 @@ class Cgls:
         self.target[...] = target
 
     def solve(
-        self, rhs: Array, weight: float, ridge: Regulariser, out: Array, blurred: Array | None = None
+        self, rhs: Array, weight: float, ridge: Regulariser, out: Array, residual: Array | None = None
     ) -> None:
         domain, threads, u = self.domain, self.threads, self.image
         weights = weight if self.weights is None else weight * self.weights
@@ -39,10 +39,10 @@ class Cgls:
         direction, smoothed = domain.zeros(), domain.zeros()
         first = previous = 0.0
         for _ in range(self.steps):
-            residual = domain.blur(weights * misfit, threads, adjoint=True)
-            residual += pull
-            self.preconditioner.solve(residual, weight, ridge, smoothed)
-            size = dot(residual, smoothed)
+            descent = domain.blur(weights * misfit, threads, adjoint=True)
+            descent += pull
+            self.preconditioner.solve(descent, weight, ridge, smoothed)
+            size = dot(descent, smoothed)
             first = first or size
             if size <= self.reduction**2 * first:
                 break
@@ -53,13 +53,13 @@ class Cgls:
             if curvature <= 0:
                 break
             # The exact line search, rather than `size / curvature`, cannot climb once rounding takes over.
-            length, previous = dot(residual, direction) / curvature, size
+            length, previous = dot(descent, direction) / curvature, size
             u += length * direction
             misfit -= length * seen
             pull -= length * felt
         out[...] = u
-        if blurred is not None:
-            np.subtract(self.target, misfit, out=blurred)
+        if residual is not None:
+            np.negative(misfit, out=residual)
 
     def _regularised(self, image: Array, ridge: Regulariser) -> Array:
         inner = ridge.gradient * image

@@ -48,8 +48,13 @@ class Split(ABC):
         self.weight, self.penalty = weight, penalty
 
     @abstractmethod
-    def step(self, image: Array, rhs: Array, relaxation: float, growth: float = 1.0) -> Squares:
-        """Update `y` and `d` from `u`, multiply the penalty by `growth`, and add `penalty Kᵀ(y - d)`."""
+    def step(
+        self, image: Array, rhs: Array, relaxation: float, growth: float = 1.0, measured: bool = True
+    ) -> Squares:
+        """Update `y` and `d` from `u`, multiply the penalty by `growth`, and add `penalty Kᵀ(y - d)`.
+
+        Unless `measured`, it may return zeros.
+        """
 
     def _numbers(self, relaxation: float, growth: float, *others: float) -> Array:
         threshold = self.weight / self.penalty
@@ -71,10 +76,12 @@ class DifferenceSplit(Split):
         self._shrinkage.weigh(weights)
         self._typical_weight = float(weights.mean())
 
-    def step(self, image: Array, rhs: Array, relaxation: float, growth: float = 1.0) -> Squares:
+    def step(
+        self, image: Array, rhs: Array, relaxation: float, growth: float = 1.0, measured: bool = True
+    ) -> Squares:
         threshold = self._typical_weight * self.weight / self.penalty
         gap, size, motion, bregman, product = self._shrinkage.step(
-            image, rhs, self._numbers(relaxation, growth)
+            image, rhs, self._numbers(relaxation, growth, measured)
         )
         # One bright star must not set the scale by which the rest of the picture is judged.
         typical = (_PEAKEDNESS * product / threshold) ** 2 / image.size
@@ -98,7 +105,9 @@ class LevelSplit(Split):
         self._sources = problem.domain.row_sources
         self._sums = np.zeros((len(self.state), 4))
 
-    def step(self, image: Array, rhs: Array, relaxation: float, growth: float = 1.0) -> Squares:
+    def step(
+        self, image: Array, rhs: Array, relaxation: float, growth: float = 1.0, measured: bool = True
+    ) -> Squares:
         arrays = (
             rows_of(image),
             self.state,
@@ -135,7 +144,9 @@ class NormSplit(Split):
         self.state = problem.domain.zeros()
         self._outside = beyond_extent(problem)
 
-    def step(self, image: Array, rhs: Array, relaxation: float, growth: float = 1.0) -> Squares:
+    def step(
+        self, image: Array, rhs: Array, relaxation: float, growth: float = 1.0, measured: bool = True
+    ) -> Squares:
         centred = image - self.origin
         old = self.state - ball_part(self.state, self.weight / self.penalty, self._outside)
         gap = centred - old

@@ -166,7 +166,7 @@ def split_step(
     vectors starts and stops, where all of a pattern is 1. A pixel's threshold is divided by the root of its
     `slack`, which is one row for all, or has a row for each of `sources`.
 
-    `numbers` holds threshold, relaxation, rescale and penalty.
+    `numbers` holds threshold, relaxation, rescale, penalty, and whether to measure. If so,
     `sums[band]` gets, by lane, the sums of squares of `Ku - y` (before the step), of `Ku`, of the change in
     `y`, and of `d`, and then the sum of `y d`, which is `threshold Σ|y|`.
     """

@@ -37,27 +37,28 @@ def _poisson(v: float, f: float, strength: float, dark: float, half: float) -> f
 def gaussian_advance(
     first: int,
     last: int,
-    blurred: Array,
+    residual: Array,
     state: Array,
     data: Array,
     weights: Array,
     numbers: Array,
     sums: Array,
 ) -> None:
-    """`v += relaxation (Hu - x)`. `numbers` holds strength and relaxation; `weights` may be a single row.
+    """`v += relaxation (Hu - x)`, from the `residual` `Hu - (x - b)`.
 
+    `numbers` holds strength and relaxation; `weights` may be a single row.
     `sums[row]` gets the sum of `(Hu - x)²` and the weighted sum of `(x - f)²` for the new `v`. `sums[row, 4]`
     gets the part of the former from pixels without data.
     """
     strength, relaxation = numbers[0], numbers[1]
     zero, one = numbers.dtype.type(0), numbers.dtype.type(1)
     for row in range(first, last):
-        hu, v, f, w = blurred[row], state[row], data[row], weights[row % weights.shape[0]]
+        r, v, f, w = residual[row], state[row], data[row], weights[row % weights.shape[0]]
         gap = drift = misfit = zero
         for j in range(v.size):
             valid = f[j] == f[j]
             keep = one / (one + strength * w[j])
-            step = hu[j] - (f[j] + keep * (v[j] - f[j]) if valid else v[j])
+            step = r[j] - ((one - keep) * (v[j] - f[j]) if valid else zero)
             moved = v[j] + relaxation * step
             error = keep * (moved - f[j]) if valid else zero
             gap += step * step
@@ -90,7 +91,7 @@ def gaussian_reflect(
 
 @kernel
 def poisson_advance(
-    first: int, last: int, blurred: Array, state: Array, data: Array, numbers: Array, sums: Array
+    first: int, last: int, residual: Array, state: Array, data: Array, numbers: Array, sums: Array
 ) -> None:
     """`gaussian_advance` for photon counts. `numbers` holds strength, relaxation, dark and one photon's size.
 
@@ -100,10 +101,10 @@ def poisson_advance(
     strength, relaxation, dark, photon = numbers[0], numbers[1], numbers[2], numbers[3]
     zero, half, one = numbers.dtype.type(0), numbers.dtype.type(0.5), numbers.dtype.type(1)
     for row in range(first, last):
-        hu, v, f = blurred[row], state[row], data[row]
+        r, v, f = residual[row], state[row], data[row]
         gap = drift = misfit = expected = zero
         for j in range(v.size):
-            step = hu[j] - _poisson(v[j], f[j], strength, dark, half)
+            step = r[j] - (v[j] - _poisson(v[j], f[j], strength, dark, half))
             moved = v[j] + relaxation * step
             x = _poisson(moved, f[j], strength, dark, half)
             precision = one / (x - dark + half * photon)
@@ -146,7 +147,7 @@ def _pull(v: float, f: float, strength: float, knee: float, zero: float, one: fl
 def robust_advance(
     first: int,
     last: int,
-    blurred: Array,
+    residual: Array,
     state: Array,
     data: Array,
     weights: Array,
@@ -159,8 +160,8 @@ def robust_advance(
     strength, relaxation = numbers[0], numbers[1]
     zero, one = numbers.dtype.type(0), numbers.dtype.type(1)
     for row in range(first, last):
-        hu, v, f, w, knee = (
-            blurred[row],
+        r, v, f, w, knee = (
+            residual[row],
             state[row],
             data[row],
             weights[row % weights.shape[0]],
@@ -168,7 +169,7 @@ def robust_advance(
         )
         gap = drift = zero
         for j in range(v.size):
-            step = hu[j] - v[j] + _pull(v[j], f[j], strength * w[j], knee[j], zero, one)
+            step = r[j] - _pull(v[j], f[j], strength * w[j], knee[j], zero, one)
             gap += step * step
             drift += zero if f[j] == f[j] else step * step
             v[j] += relaxation * step

@@ -44,7 +44,7 @@ def shrink_row(
     slack, and of the two images in `ahead` from its index on.
     """
     state, pattern, slack, work = arrays
-    threshold, relaxation, rescale = numbers[0], numbers[1], numbers[2]
+    threshold, relaxation, rescale, measured = numbers[0], numbers[1], numbers[2], numbers[4] != 0
     pitch, count, columns = work.shape[1], len(parts), range(start, stop, LANES)
     gap = size = motion = bregman = product = zero = filled_with(work, 0)
     # The square roots have loops of their own, in which their long latencies overlap. The scratch's spare
@@ -61,10 +61,11 @@ def shrink_row(
         step = change - y
         v = v + relaxation * step
         store_parts(state, j * count, LANES, v)
-        store_parts(work, pitch + j, pitch, y)
         store(work, j, add_products(zero + _TINY, _counted(v, pattern, j, parts, masked), v) * load(slack, j))
-        gap = add_products(gap, _counted(step, pattern, j, parts, masked), step)
-        size = add_products(size, _counted(change, pattern, j, parts, masked), change)
+        if measured:
+            store_parts(work, pitch + j, pitch, y)
+            gap = add_products(gap, _counted(step, pattern, j, parts, masked), step)
+            size = add_products(size, _counted(change, pattern, j, parts, masked), change)
         for c in range(count):
             prefetch(state, state.size + j * count + c * LANES)
     for j in columns:
@@ -74,11 +75,12 @@ def shrink_row(
         v = load_parts(state, j * count, LANES, parts)
         d = _counted(v, pattern, j, parts, masked) * load(work, j)
         y = v - d
-        moved = y - load_parts(work, pitch + j, pitch, parts)
+        if measured:
+            moved = y - load_parts(work, pitch + j, pitch, parts)
+            motion = add_products(motion, _counted(moved, pattern, j, parts, masked), moved)
+            bregman, product = add_products(bregman, d, d), add_products(product, y, d)
         store_parts(work, pitch + j, pitch, y - rescale * d)
         if rescale != 1:
             store_parts(state, j * count, LANES, y + rescale * d)
-        motion = add_products(motion, _counted(moved, pattern, j, parts, masked), moved)
-        bregman, product = add_products(bregman, d, d), add_products(product, y, d)
     for i, total in enumerate((gap, size, motion, bregman, product)):
         store(sums, i * LANES, load(sums, i * LANES) + total)

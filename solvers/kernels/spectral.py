@@ -52,10 +52,10 @@ def solve(
     along: Array,
     weight: float,
     ridge: tuple[float, float, float],
-    predict: bool,
+    gives_residual: bool,
     sums: Array,
 ) -> None:
-    """`rhs ← U = (weight H̄ target + rhs) / (weight |H|² + ridge)`, and `target ← H U` if `predict`.
+    """`rhs ← U = (weight H̄ target + rhs) / (weight |H|² + ridge)`, and `target ← H U - target` if asked.
 
     For each block and lane, `sums` gets the sum of `|H U - target|²`.
     """
@@ -69,11 +69,11 @@ def solve(
             h_re, h_im = _pair(transfer, at)
             t_re, t_im = _pair(target, at)
             u_re, u_im = _solution(h_re, h_im, t_re, t_im, rhs, at, weight, regulariser)
-            b_re, b_im = h_re * u_re - h_im * u_im, h_re * u_im + h_im * u_re
-            misfit = misfit + ((b_re - t_re) * (b_re - t_re) + (b_im - t_im) * (b_im - t_im))
-            if predict:
-                store(target, at, b_re)
-                store(target, at + LANES, b_im)
+            r_re, r_im = h_re * u_re - h_im * u_im - t_re, h_re * u_im + h_im * u_re - t_im
+            misfit = misfit + (r_re * r_re + r_im * r_im)
+            if gives_residual:
+                store(target, at, r_re)
+                store(target, at + LANES, r_im)
         store(sums, block * LANES, misfit)
 
 

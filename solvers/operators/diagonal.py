@@ -49,11 +49,11 @@ class Diagonal:
         self.transform.forward(target, self.target, self.threads)
 
     def solve(
-        self, rhs: Array, weight: float, ridge: Regulariser, out: Array, blurred: Array | None = None
+        self, rhs: Array, weight: float, ridge: Regulariser, out: Array, residual: Array | None = None
     ) -> None:
-        """Write `u` to `out`, which may be `rhs`. Asking for `Hu` in `blurred` uses up the target."""
+        """Write `u` to `out`, which may be `rhs`. Asking for `Hu - target` uses up the target."""
         self.load(rhs)
-        self.finish(weight, ridge, out, blurred)
+        self.finish(weight, ridge, out, residual)
 
     def solutions(self, rhs: Array, weight: float, ridges: Iterable[Regulariser]) -> Iterator[Array]:
         """`u` for each ridge in turn. Each overwrites `rhs`."""
@@ -66,14 +66,14 @@ class Diagonal:
     def load(self, rhs: Array) -> None:
         self.transform.forward(rhs, self.spectrum, self.threads)
 
-    def finish(self, weight: float, ridge: Regulariser, out: Array, blurred: Array | None = None) -> None:
+    def finish(self, weight: float, ridge: Regulariser, out: Array, residual: Array | None = None) -> None:
         """`solve`, for the `rhs` that is loaded."""
         self._run(
-            spectral.solve, (self.spectrum, self.target), weight, ridge, blurred is not None, self._sums
+            spectral.solve, (self.spectrum, self.target), weight, ridge, residual is not None, self._sums
         )
         self.transform.inverse(self.spectrum, out, self.threads)
-        if blurred is not None:
-            self.transform.inverse(self.target, blurred, self.threads)
+        if residual is not None:
+            self.transform.inverse(self.target, residual, self.threads)
 
     def misfit(self) -> float:
         """`‖Hu - target‖²` after a solve."""

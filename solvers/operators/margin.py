@@ -36,6 +36,7 @@ class Margin:
     def __init__(self, domain: Domain, solver: Diagonal) -> None:
         self.solver = solver
         self.slabs = [_Slab(domain, axis, solver.threads) for axis, _ in _thicknesses(domain)]
+        self._places = [place for slab in self.slabs for place, _ in slab.parts]
         self._made_for: list[float] = []
 
     @staticmethod
@@ -58,17 +59,18 @@ class Margin:
     def correct(self, target: Array, rhs: Array, weight: float, ridge: Regulariser) -> None:
         """Load `rhs` into the solver and improve the margin of `target`, at which it must then aim again.
 
-        `rhs` is overwritten.
+        `rhs` gets the `Hu - target` that the former target left in the frame, and 0 around it.
         """
         self.solver.load(rhs)
         self.solver.residual(weight, ridge, rhs)
         for slab in self.slabs:
             slab.correct(target, rhs, self.solver.target)
+        for place in self._places:
+            rhs[place] = 0
 
     def copy(self, source: Array, out: Array) -> None:
-        for slab in self.slabs:
-            for place, _ in slab.parts:
-                out[place] = source[place]
+        for place in self._places:
+            out[place] = source[place]
 
 
 class _Slab:

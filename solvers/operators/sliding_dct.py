@@ -10,72 +10,67 @@ import numpy as np
 from solvers.core.arrays import Array
 from solvers.kernels.lanes import LANES
 from solvers.kernels.sliding_dct import SIDE, SQUARED_NORMS, shrink_blocks
-from solvers.operators.grid import grown
+from solvers.operators.filters import correlated
 from solvers.operators.threads import Threads
 from solvers.operators.transforms import aligned_zeros
 
 # The rows that are shrunk at once, a multiple of every step between rows of blocks.
 _BAND = 176
+_MARGIN = SIDE - 1
+_BLOCKS = np.array([0, *[1] * SIDE])
 
 
-def shrink(
-    noisy: Array,
-    pilot: Array,
-    variances: Array,
-    mixes: Array,
-    edges: Any,
-    rows: tuple[int, int],
-    threads: Threads,
-) -> None:
-    """Overwrite `pilot` with the weighted mean of all 8x8 blocks of `noisy` after Wiener shrinkage.
+class SlidingDct:
+    """For pictures of one shape, whose noise is a mix of three kinds."""
 
-    Block means are kept. `variances` is (8, 8, 3), with a term for each of the `mixes` of `at_blocks`.
-    `edges` is a mode of `np.pad`. `rows` holds the first row at which blocks begin, and the step to the next.
-    """
-    margin, (height, width), pitch = SIDE - 1, noisy.shape, mixes.shape[2]
-    norms = np.outer(SQUARED_NORMS, SQUARED_NORMS)[..., np.newaxis]
-    table = aligned_zeros((SIDE, 4, SIDE, LANES), np.float32)
-    table[...] = np.concatenate([variances * norms, 1 / norms], axis=2).transpose(1, 2, 0)[..., np.newaxis]
-    table[0, :3, 0] = 0
-    margins = (margin, margin), (margin, pitch - width)
-    padded = [np.pad(values.astype(np.float32, copy=False), margins, edges) for values in (noisy, pilot)]
+    def __init__(self, variance: Array, shares: Sequence[Array], edges: Any, threads: Threads) -> None:
+        """`shares` divide the `variance` among the kinds. A block has the values at its middle.
 
-    def run(first: int, last: int) -> None:
-        scratch = (aligned_zeros((n, SIDE, LANES), np.float32) for n in (3 * (_BAND + 2 * margin), SIDE))
-        lines, block = scratch
+        `edges` is a mode of `np.pad`.
+        """
+        (height, width), self._threads = variance.shape, threads
+        pitch = -(-(width + _MARGIN) // LANES) * LANES
+        self._rows = np.pad(np.arange(height), _MARGIN, edges)
+        self._columns = np.pad(np.arange(width), (_MARGIN, pitch - width), edges)
+        self._padded = np.empty((2, len(self._rows), len(self._columns)), np.float32)
+        self._mixes = np.empty((height + _MARGIN, len(shares), pitch), np.float32)
+        middles = np.s_[SIDE // 2 : SIDE // 2 + height + _MARGIN, SIDE // 2 : SIDE // 2 + pitch]
+        amid = self._pad(variance, self._padded[1])[middles]
+        for k, share in enumerate(shares):
+            np.multiply(self._pad(share, self._padded[0])[middles], amid, out=self._mixes[:, k])
+
+    def shrink(self, noisy: Array, pilot: Array, variances: Array, rows: tuple[int, int]) -> None:
+        """Overwrite `pilot` with the weighted mean of the blocks of `noisy`, each shrunk but for its mean.
+
+        `variances`, (8, 8, 3), is each coefficient's for each kind of noise. `rows` holds the first row at
+        which blocks begin, and the step to the next.
+        """
+        norms = np.outer(SQUARED_NORMS, SQUARED_NORMS)[..., np.newaxis]
+        table = aligned_zeros((SIDE, 4, SIDE, LANES), np.float32)
+        table[...] = np.dstack([variances * norms, 1 / norms]).transpose(1, 2, 0)[..., np.newaxis]
+        table[0, :3, 0] = 0
+        self._pad(noisy, self._padded[0])
+        self._pad(pilot, self._padded[1])
+        self._threads.run(self._shrink_bands, -(-len(pilot) // _BAND), table, rows, pilot)
+
+    def _shrink_bands(self, first: int, last: int, table: Array, rows: tuple[int, int], out: Array) -> None:
+        lines = aligned_zeros((3, _BAND + 2 * _MARGIN, SIDE, LANES), np.float32)
+        block, width = aligned_zeros((SIDE, SIDE, LANES), np.float32), out.shape[1]
         for top in range(first * _BAND, last * _BAND, _BAND):
-            band, guide = (values[top : top + _BAND + 2 * margin] for values in padded)
-            total, weights = np.zeros_like(band), np.zeros((len(band) - margin, pitch), np.float32)
-            shrink_blocks(
-                band,
-                guide,
-                mixes[top:],
-                table,
-                lines.reshape(3, -1, SIDE, LANES),
-                block,
-                total,
-                weights,
-                *rows,
-            )
-            # Three doublings sum the weights of the 8x8 blocks that hold each pixel.
-            for span in (1, 2, 4):
-                weights = weights[span:] + weights[:-span]
-                weights = weights[:, span:] + weights[:, :-span]
-            np.divide(
-                total[margin:-margin, margin : margin + width],
-                weights[:, :width],
-                out=pilot[top : top + _BAND],
-            )
+            noisy, pilot = self._padded[:, top : top + _BAND + 2 * _MARGIN]
+            total = np.zeros_like(noisy)
+            weights = np.zeros((len(noisy) - _MARGIN, self._mixes.shape[2]), np.float32)
+            shrink_blocks(noisy, pilot, self._mixes[top:], table, lines, block, total, weights, *rows)
+            # The eight blocks along each axis that hold a pixel.
+            sums = correlated(weights, [_BLOCKS] * 2)[SIDE // 2 - 1 :, SIDE // 2 - 1 :]
+            total = total[_MARGIN:-_MARGIN, _MARGIN : _MARGIN + width]
+            np.divide(total, sums[: len(total), :width], out=out[top : top + _BAND])
 
-    threads.run(run, -(-height // _BAND))
-
-
-def at_blocks(variance: Array, shares: Sequence[Array], edges: Any) -> Array:
-    """Each share of the variance amid every block, as (rows, shares, columns) in whole vectors."""
-    before, after = SIDE - 1 - SIDE // 2, SIDE // 2
-    margins = (before, after), (before, after + -(variance.shape[1] + SIDE - 1) % LANES)
-    rows, columns = grown(variance.shape, list(margins))
-    mixes = np.empty((rows, len(shares), columns), np.float32)
-    for k, share in enumerate(shares):
-        mixes[:, k] = np.pad(share * variance, margins, edges)
-    return mixes
+    def _pad(self, values: Array, out: Array) -> Array:
+        (height, width), inside = values.shape, out[_MARGIN:-_MARGIN]
+        inside[:, _MARGIN : _MARGIN + width] = values
+        for part in (slice(_MARGIN), slice(_MARGIN + width, None)):
+            inside[:, part] = values[:, self._columns[part]]
+        for part in (slice(_MARGIN), slice(_MARGIN + height, None)):
+            out[part] = inside[self._rows[part]]
+        return out

@@ -23,7 +23,7 @@ from solvers.kernels.sliding_dct import SIDE
 from solvers.measure.spectrum import mtf_squared
 from solvers.operators.bands import by_bands
 from solvers.operators.diagonal import Regulariser
-from solvers.operators.sliding_dct import at_blocks, shrink
+from solvers.operators.sliding_dct import SlidingDct
 
 # For each round: the factor on `s`, and the first row at which blocks begin with the step to the next.
 _SCHEDULE = (1.3, (0, 4)), (0.9, (1, 2)), (0.6, (0, 1))
@@ -52,7 +52,7 @@ def refined(
     edges = "wrap" if domain.boundary == "periodic" else "symmetric"
     place = by_bands(_place, error, noise)
     shares = [by_bands(partial(_share, k), place) for k in range(len(_RATIOS))]
-    mixes = at_blocks(noise[covered] ** 2, [share[covered] for share in shares], edges)
+    blocks = SlidingDct(noise[covered] ** 2, [share[covered] for share in shares], edges, threads)
     passed = mtf_squared(domain.psf, (_SPECTRUM_SIDE,) * 2)
     inverse, image = problem.diagonal(), scene.copy()
     for factor, rows in _SCHEDULE:
@@ -66,7 +66,7 @@ def refined(
             by_bands(lambda total, part, share: total + part * share, step, part, share, out=step)
         by_bands(lambda image, scene: (image + scene) / 2, image, scene, out=image)
         variances = np.stack([ratio**2 * (_let_in(passed, ratio**-2) + _LEFT_ERROR) for ratio in ratios], -1)
-        shrink(step[covered], image[covered], variances, mixes, edges, rows, threads)
+        blocks.shrink(step[covered], image[covered], variances, rows)
         if floor is not None:
             np.maximum(image, floor, out=image)
     # Under the lowest ratio the pass fades out.

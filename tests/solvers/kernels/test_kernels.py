@@ -86,16 +86,16 @@ def system(draw):
     return (transfer, across, along, STRENGTH, ridge), h, solution
 
 
-@pytest.mark.parametrize("predict", [False, True])
-def test_solve(system, predict, draw, same):
+@pytest.mark.parametrize("gives_residual", [False, True])
+def test_solve(system, gives_residual, draw, same):
     constants, h, solution = system
     rhs, target = draw(2, 3, ROWS, 2, LANES)
     u, before = solution(as_complex(rhs), as_complex(target)), as_complex(target)
     sums = draw(3, LANES)
-    spectral.solve(0, 3, rhs, target, *constants, predict, sums)
+    spectral.solve(0, 3, rhs, target, *constants, gives_residual, sums)
     same(sums, squares(h * u - before))
     same(as_complex(rhs), u)
-    same(as_complex(target), h * u if predict else before)
+    same(as_complex(target), h * u - before if gives_residual else before)
 
 
 def test_residual_and_leak(system, draw, same):
@@ -161,7 +161,8 @@ def test_advance_and_reflect(noise, dtype, draw, same):
     v = state + RELAXATION * step
     x = prox(v)
     numbers = np.array([STRENGTH, RELAXATION, *extra], dtype)
-    getattr(pointwise, f"{noise}_advance")(0, ROWS, blurred, state, *arrays, numbers, sums)
+    residual = (blurred - (2 * prox(state.astype(float)) - state)).astype(dtype)
+    getattr(pointwise, f"{noise}_advance")(0, ROWS, residual, state, *arrays, numbers, sums)
     same(state, v)
     precision = weights if noise == "gaussian" else 1 / np.where(valid, x - dark + photon / 2, np.nan)
     same(sums[:, [0, 1, 4]].T, [squares(step), squares((x - data) * precision**0.5), squares(step * ~valid)])

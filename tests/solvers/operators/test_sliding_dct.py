@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import fft
 
-from solvers.operators import sliding_dct
+from solvers.operators.sliding_dct import SlidingDct
 from solvers.operators.threads import Threads
 
 
@@ -27,7 +27,5 @@ def test_each_pixel_is_the_weighted_mean_of_its_shrunk_blocks(shape, edges, rows
             weight = 1 / np.sum(gain**2)
             total[block] += weight * fft.idctn(gain * fft.dctn(wide[block], norm="ortho"), norm="ortho")
             weights[block] += weight
-    sliding_dct.shrink(
-        noisy, pilot, variances, sliding_dct.at_blocks(np.ones(shape), maps, edges), edges, rows, Threads()
-    )
+    SlidingDct(np.full(shape, 2.0), maps / 2, edges, Threads()).shrink(noisy, pilot, variances, rows)
     np.testing.assert_allclose(pilot, total[7:-7, 7:-7] / weights[7:-7, 7:-7], atol=1e-5)
