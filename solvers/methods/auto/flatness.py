@@ -26,9 +26,9 @@ from solvers.methods.auto.settings import AutoSettings
 from solvers.methods.auto.steps import restored
 
 _TRIAL_STEPS = 16
-# The share of the pixels near edges that are level. Most photographs have less than the first, and
-# drawings that total variation wins on have more than the second.
-_LEVEL = 0.33, 0.43
+# The share of the pixels near edges that are level. Drawings that total variation wins on have more than the
+# second, and so has every other photograph.
+_LEVEL = 0.2, 0.26
 # Such scenes do best under a lighter prior than `tv` gives a photograph.
 _LIGHTER = 1.2
 # Under a PSF that needs a larger crop, such as a widefield microscope's, the trial would outlast the solve.

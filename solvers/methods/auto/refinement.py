@@ -26,7 +26,7 @@ from solvers.operators.diagonal import Regulariser
 from solvers.operators.sliding_dct import SlidingDct
 
 # For each round: the factor on `s`, and the first row at which blocks begin with the step to the next.
-_SCHEDULE = (1.3, (0, 4)), (0.9, (1, 2)), (0.6, (0, 1))
+_SCHEDULE = (1.3, (0, 2)), (0.9, (1, 2)), (0.6, (0, 1))
 # The share of s² that a step leaves in the picture, beside the noise that it lets in.
 _LEFT_ERROR = 0.1
 # `s` over sigma, at which steps are taken. Each pixel gets a mix of the two around its own.
