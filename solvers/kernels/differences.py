@@ -149,7 +149,7 @@ def split_step(
     patterns: Array,
     pattern_of: Array,
     runs: Array,
-    slack: Array,
+    weights: Array,
     sources: Array,
     numbers: Array,
     scratch: Array,
@@ -163,8 +163,8 @@ def split_step(
     `state` is (planes, rows, vectors, components, LANES), a row being rounded up to whole vectors, and
     `parts` has an entry for each component. `patterns[pattern_of[z, y]]` is 1 where a component of that row
     counts in the norm; elsewhere it is free, with `d = 0`. `runs` holds the columns at which a run of whole
-    vectors starts and stops, where all of a pattern is 1. A pixel's threshold is divided by the root of its
-    `slack`, which is one row for all, or has a row for each of `sources`.
+    vectors starts and stops, where all of a pattern is 1. A pixel's threshold is multiplied by its
+    `weights`, which are one row for all, or have a row for each of `sources`.
 
     `numbers` holds threshold, relaxation, rescale, penalty, and whether to measure. If so,
     `sums[band]` gets, by lane, the sums of squares of `Ku - y` (before the step), of `Ku`, of the change in
@@ -177,7 +177,7 @@ def split_step(
         for z in range(planes):
             for y in range(edges[band], edges[band + 1]):
                 _differentiate(work[1:], image, z, y, taps, factors, wrap)
-                kind, row = pattern_of[z, y], slack[sources[z * rows + y] % len(slack)]
+                kind, row = pattern_of[z, y], weights[sources[z * rows + y] % len(weights)]
                 arrays = state[z, y], patterns[kind], row, work
                 ahead = image, rhs, (min(z + 1, planes - 1) * rows + y + 2) * width
                 start, stop = runs[kind]

@@ -41,9 +41,9 @@ def shrink_row(
     """Update `v` between two columns, and turn `Ku` in the scratch into `y - d`.
 
     Unless `masked`, all components count. The next rows are fetched meanwhile: those of the state and the
-    slack, and of the two images in `ahead` from its index on.
+    weights, and of the two images in `ahead` from its index on.
     """
-    state, pattern, slack, work = arrays
+    state, pattern, weights, work = arrays
     threshold, relaxation, rescale, measured = numbers[0], numbers[1], numbers[2], numbers[4] != 0
     pitch, count, columns = work.shape[1], len(parts), range(start, stop, LANES)
     gap = size = motion = bregman = product = zero = filled_with(work, 0)
@@ -52,7 +52,7 @@ def shrink_row(
     for j in columns:
         v = load_parts(state, j * count, LANES, parts)
         squares = add_products(zero + _TINY, _counted(v, pattern, j, parts, masked), v)
-        store(work, j, clipped_share(squares * load(slack, j), threshold))
+        store(work, j, clipped_share(squares, threshold * load(weights, j)))
         prefetch(ahead[0], ahead[2] + j)
         prefetch(ahead[1], ahead[2] + j)
     for j in columns:
@@ -61,7 +61,7 @@ def shrink_row(
         step = change - y
         v = v + relaxation * step
         store_parts(state, j * count, LANES, v)
-        store(work, j, add_products(zero + _TINY, _counted(v, pattern, j, parts, masked), v) * load(slack, j))
+        store(work, j, add_products(zero + _TINY, _counted(v, pattern, j, parts, masked), v))
         if measured:
             store_parts(work, pitch + j, pitch, y)
             gap = add_products(gap, _counted(step, pattern, j, parts, masked), step)
@@ -69,8 +69,8 @@ def shrink_row(
         for c in range(count):
             prefetch(state, state.size + j * count + c * LANES)
     for j in columns:
-        store(work, j, clipped_share(load(work, j), threshold))
-        prefetch(slack, slack.size + j)
+        store(work, j, clipped_share(load(work, j), threshold * load(weights, j)))
+        prefetch(weights, weights.size + j)
     for j in columns:
         v = load_parts(state, j * count, LANES, parts)
         d = _counted(v, pattern, j, parts, masked) * load(work, j)

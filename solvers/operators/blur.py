@@ -13,6 +13,7 @@ from solvers.core.psf import is_symmetric, reach, wrapped
 from solvers.kernels import spectral
 from solvers.operators.grid import Grid, grown
 from solvers.operators.threads import Threads
+from solvers.operators.transforms import aligned_empty
 
 
 class Blur(Protocol):
@@ -45,7 +46,7 @@ class Convolution:
         return out
 
     def __call__(self, image: Array, threads: Threads, adjoint: bool = False) -> Array:
-        transform, out = self.grid.transform, self.grid.zeros()
+        transform, out = self.grid.transform, aligned_empty(self.grid.shape, self.grid.dtype)
         spectrum = transform.of(np.ascontiguousarray(image, self.grid.dtype), threads)
         threads.run(spectral.multiply, transform.blocks, spectrum, self.transfer, -1.0 if adjoint else 1.0)
         transform.inverse(spectrum, out, threads)

@@ -154,13 +154,12 @@ class Shrinkage:
         self.state = aligned_zeros((*operator.volume[:2], vectors, components, LANES), dtype)
         self._scratch = operator.scratch()
         self._sums = aligned_zeros((2 * operator.pairs, 5 * LANES), dtype)
-        self._slack = aligned_zeros((1, vectors * LANES), dtype)
-        self._slack += 1
+        self._weights = aligned_zeros((1, vectors * LANES), dtype)
+        self._weights += 1
 
     def weigh(self, weights: Array) -> None:
         """From now on, multiply each pixel's threshold by its weight, or by that of the frame's nearest."""
-        self._slack = self.operator.domain.extended_rows(weights, self._slack.shape[1])
-        np.reciprocal(np.square(self._slack, out=self._slack), out=self._slack)
+        self._weights = self.operator.domain.extended_rows(weights, self._weights.shape[1])
 
     def step(self, image: Array, rhs: Array, numbers: Array) -> list[float]:
         """Take the kernel's step, and return its five sums."""
@@ -171,7 +170,7 @@ class Shrinkage:
             *tables,
             *self._patterns,
             self._runs,
-            self._slack,
+            self._weights,
             operator.domain.row_sources,
             numbers,
             self._scratch,

@@ -17,7 +17,7 @@ from solvers.core.arrays import Array, Shape, fast_shape
 from solvers.core.psf import reach
 from solvers.kernels.fft import BAND
 from solvers.kernels.lanes import LANES
-from solvers.operators.transforms import Cosine, aligned_zeros, fourier
+from solvers.operators.transforms import Cosine, aligned_empty, aligned_zeros, fourier
 
 Margins = list[tuple[int, int]]
 
@@ -58,7 +58,7 @@ class Grid:
     def extended_rows(self, values: Array, pitch: int | None = None) -> Array:
         """`extended`, as kernels take it: only the frame's own rows, which `row_sources` picks from."""
         rows, window = values.reshape(-1, values.shape[-1]), self.window[-1]
-        out = aligned_zeros((len(rows), pitch or self.shape[-1]), self.dtype)
+        out = aligned_empty((len(rows), pitch or self.shape[-1]), self.dtype)
         out[:, : window.start], out[:, window], out[:, window.stop :] = rows[:, :1], rows, rows[:, -1:]
         return out
 

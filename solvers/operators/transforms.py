@@ -18,12 +18,14 @@ from solvers.operators.threads import Threads
 _CACHE_LINE = 64
 
 
+def aligned_empty(shape: Shape, dtype: Any, make: Callable[..., Array] = np.empty) -> Array:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    raw = make(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, raw.data, -raw.ctypes.data % _CACHE_LINE)
+
+
 def aligned_zeros(shape: Shape, dtype: Any) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return np.ndarray(shape, dtype, raw.data, start)
+    return aligned_empty(shape, dtype, np.zeros)
 
 
 class Transform(ABC):
@@ -48,7 +50,7 @@ class Transform(ABC):
         return aligned_zeros((self.blocks, self.rows, 2, LANES), self.dtype)
 
     def of(self, image: Array, threads: Threads) -> Array:
-        spectrum = self.empty()
+        spectrum = aligned_empty((self.blocks, self.rows, 2, LANES), self.dtype)
         self.forward(image, spectrum, threads)
         return spectrum
 

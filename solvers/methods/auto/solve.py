@@ -166,12 +166,10 @@ def _weights(
     """For one of the prior's terms, from the local `mean` of its size in a pilot."""
     sigma, share = problem.noise / problem.scale, settings.adaptive or 0
     # Correlated noise is strongest at low frequencies. Detail reaches higher ones, where there is less of it.
-    flat = np.sqrt(variance + (correlation**2 - 1) * noise_variance) * np.exp(math.log(_LEFT) * detail)
+    excess = (correlation - 1) * noise_variance
+    flat = np.exp(-math.log(_LEFT) * detail) / np.sqrt(variance + (correlation + 1) * excess)
     # The inverse weights add: that of a flat part, and Laplace's.
-    inverse = (
-        np.maximum(rougher * mean, 1e-3 * flat) / (variance + (correlation - 1) * noise_variance) + 1 / flat
-    )
-    weights = np.clip(1 / (sigma * correlation) / inverse, 1e-6, np.inf)
+    weights = np.clip(1 / (sigma * correlation) / (flat + rougher * mean / (variance + excess)), 1e-6, np.inf)
     return np.asarray(weights if share == 1 else weights**share * (noise_variance / sigma**2) ** (1 - share))
 
 
