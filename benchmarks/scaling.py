@@ -195,7 +195,7 @@ def solve_bare(paths: list[Path], method: str) -> tuple[float, float]:
 
 
 def frames(folder: Path, scale: float, method: str) -> Iterator[Row]:
-    count, job = round(100 * scale), ("--method", method, *TWO_WORKERS)
+    count, job = round(300 * scale), ("--method", method, *TWO_WORKERS)
     paths = sorted(write_frames(folder / "in", count, 512).iterdir())
 
     def in_bare_processes() -> np.ndarray:

@@ -6,14 +6,15 @@ import math
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from pipeline import formats
 from pipeline.cluster.dispatch import run_here
+from pipeline.core.errors import UnsmearError
 from pipeline.core.failure import Failed
 from pipeline.core.picture import Block, Header, Picture, Plane, read_whole
 from pipeline.core.progress import silent
@@ -34,6 +35,7 @@ from pipeline.store.listed import Listed
 from pipeline.store.store import IMAGES
 from solvers import restore
 from solvers.core.arrays import Shape
+from solvers.core.errors import InputError
 from solvers.measure.sampling import crop_shape
 from solvers.operators.grid import largest_grid
 from solvers.stacks import tiling
@@ -76,11 +78,28 @@ def pace_of(
     job: Job, image: Listed, source: FileGroup | None, points: Sequence[Point], rank: int, *, tiled: bool
 ) -> Pace | None:
     """The mean for the `points`, or None if all are refused. Without a `source`, the store has the image."""
+    timed = partial(_pace_on_crop, job, image, source, points, rank, tiled)
+    with suppress(UnsmearError, InputError):
+        if pace := timed(PIXELS):
+            return pace
+    # A PSF that suits the frame can be too wide for its middle.
+    return timed(4 * PIXELS) if math.prod(image.header.shape[-rank:]) > 1.5 * PIXELS else None
+
+
+def _pace_on_crop(
+    job: Job,
+    image: Listed,
+    source: FileGroup | None,
+    points: Sequence[Point],
+    rank: int,
+    tiled: bool,
+    most: int,
+) -> Pace | None:
     with tempfile.TemporaryDirectory(prefix="unsmear-trial-") as folder:
         create_store(folder)
         store = Store(folder)
         with _opened(job, image, source) as whole:
-            middle: Picture = _Middle(whole, _cropped(whole.header, rank))
+            middle: Picture = _Middle(whole, _cropped(whole.header, rank, most))
             if job.degrade and source:
                 kernels = resolve_kernels(job.degrade.psf, middle.header, image.source)
                 middle = degrade(middle.header, read_whole(middle), kernels, job.degrade)[0]
@@ -140,10 +159,10 @@ def _load(method: str, rank: int) -> None:
     restore(np.random.default_rng(0).random((16, 32, 32)[-rank:]), np.ones((3,) * rank), method, max_iter=2)
 
 
-def _cropped(header: Header, rank: int) -> Header:
+def _cropped(header: Header, rank: int, pixels: int) -> Header:
     """With every channel, since each may have its PSF, and with two frames to share a choice."""
     frame = header.shape[-rank:]
-    frame = frame if math.prod(frame) <= 1.5 * PIXELS else crop_shape(frame, PIXELS)
+    frame = frame if math.prod(frame) <= 1.5 * pixels else crop_shape(frame, pixels)
     leading = (
         n if axis == "C" else min(n, 2) for axis, n in zip(header.axes, header.shape[:-rank], strict=False)
     )

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 
 from pipeline.stages import trial
-from solvers.stacks import stack
+from solvers.stacks import extent, stack
 from tests.scenes import PSF, observe, scene, write_frames
 
 JOB = "--store", "s.zarr", "--method", "tv", "--set", "max_iter=3", "--workers", 1, "--json"
@@ -52,6 +52,13 @@ def test_the_estimate_counts_the_solves_that_the_run_makes(here, tmp_path, clock
     assert here(*command).json["failed"] == 0
     assert estimate == pytest.approx(clock.now, rel=0.25)
     assert here(*command, "--dry-run").json["plan"]["seconds"] == 0
+
+
+def test_a_psf_too_wide_for_the_middle_is_timed_on_more_of_the_frame(here, clock, monkeypatch):
+    monkeypatch.setattr(extent, "_CHEAP_PIXELS", 0)
+    np.save("a.npy", observe(scene((300, 320))))
+    command = "restore", "a.npy", "--psf", "gaussian:sigma=45", *JOB
+    assert here(*command, "--dry-run").json["plan"]["seconds"] == pytest.approx(300 * 320, rel=0.5)
 
 
 def test_stored_images_are_timed_and_a_cluster_gets_the_sum(here, tmp_path):
