@@ -55,6 +55,14 @@ class Grid:
             lines[: window.start], lines[window.stop :] = lines[window.start], lines[window.stop - 1]
         return image
 
+    def folded(self, image: Array) -> Array:
+        """The frame's part of an image, which is overwritten. Edge pixels take the highest value beyond."""
+        for axis, window in enumerate(self.window):
+            lines = image[self.window[:axis]].swapaxes(0, axis)
+            lines[window.start] = lines[: window.start + 1].max(axis=0)
+            lines[window.stop - 1] = lines[window.stop - 1 :].max(axis=0)
+        return np.ascontiguousarray(image[self.window])
+
     def extended_rows(self, values: Array, pitch: int | None = None) -> Array:
         """`extended`, as kernels take it: only the frame's own rows, which `row_sources` picks from."""
         rows, window = values.reshape(-1, values.shape[-1]), self.window[-1]

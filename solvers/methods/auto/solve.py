@@ -176,7 +176,8 @@ def _weights(
 def mean_size(problem: Problem, maps: Maps, operator: Differences, scene: Array) -> Array:
     """On the frame, the local mean of `|Ku|`, and 0 where it shows no detail."""
     sigmas, sizes = [max(width / 2, 1) for width in maps.widths], operator.sizes(scene, problem.threads)
-    sizes = np.ascontiguousarray(sizes[problem.domain.window])
+    # The margin gets the weights of the edge, which must so give way to detail just outside it.
+    sizes = problem.domain.folded(sizes)
     mean = local.smoothed_where(sizes, problem.used, sigmas)
     mean *= maps.detail
     return mean

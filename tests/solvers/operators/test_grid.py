@@ -18,6 +18,13 @@ def test_a_map_goes_on_past_the_frame_as_its_edge(shape, psf_shape):
     np.testing.assert_array_equal(grid.extended_rows(values)[grid.row_sources].reshape(grid.shape), expected)
 
 
+def test_folding_gives_each_pixel_the_highest_of_those_that_it_extends_to():
+    grid = Grid((3, 5, 11), np.ones((5, 2, 4)), "open", "f8")
+    image, expected = np.random.default_rng(0).random(grid.shape), np.zeros(3 * 5 * 11)
+    np.maximum.at(expected, grid.extended(np.arange(165.0).reshape(3, 5, 11)).astype(int), image)
+    np.testing.assert_array_equal(grid.folded(image).ravel(), expected)
+
+
 @pytest.mark.parametrize(
     ("shape", "psf_shape"),
     [((32, 160, 160), (31, 63, 63)), ((900, 800), (501, 401)), ((90, 90, 90), (41, 41, 41))],
