@@ -42,6 +42,6 @@ def peak_memory(
     grid = frame_shape if settings.boundary == "periodic" else largest_grid(frame_shape, kernel_shape)
     item = np.dtype(settings.dtype).itemsize
     stacked = 2 * item * math.prod(shape) if len(shape) > rank else 0
-    fixed = _OVERHEAD_BYTES + _FRAME_BYTES * math.prod(shape) + 3 * 8 * math.prod(psf_shape)
+    fixed = _OVERHEAD_BYTES + _FRAME_BYTES * math.prod(shape) + 6 * 8 * math.prod(psf_shape)
     values = copies * math.prod(grid) + METHODS[method].frame_copies * math.prod(frame_shape)
     return int(item * values) + stacked + fixed

@@ -25,6 +25,8 @@ Margins = list[tuple[int, int]]
 _NEGLIGIBLE_MASS = 1e-6
 # Grids up to this many pixels always get their whole margins.
 _SMALL_GRID = 2**20
+# The percentage of a stack's depth that its margins keep. Much of a widefield stack's light comes from there.
+_LEAST_DEPTH = 50
 
 
 class Grid:
@@ -97,8 +99,9 @@ def affordable_margins(shape: Shape, margins: Margins) -> Margins:
     """
     for percent in (math.inf, *range(100, -1, -2)):
         narrowed = []
-        for n, (before, after) in zip(shape, margins, strict=True):
-            total = int(min(before + after, max(before, after, n * percent / 100)))
+        for axis, (n, (before, after)) in enumerate(zip(shape, margins, strict=True), -len(shape)):
+            kept = max(percent, _LEAST_DEPTH) if axis == -3 else percent
+            total = int(min(before + after, max(before, after, n * kept / 100)))
             share = total * before // max(before + after, 1)
             narrowed.append((share, total - share))
         if math.prod(grown(shape, narrowed)) <= max(_SMALL_GRID, 2 * math.prod(shape)):

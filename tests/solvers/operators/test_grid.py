@@ -31,9 +31,14 @@ def test_folding_gives_each_pixel_the_highest_of_those_that_it_extends_to():
 )
 def test_wide_margins_about_double_a_large_frame_and_let_no_light_wrap(shape, psf_shape):
     grid = Grid(shape, np.ones(psf_shape), "open", "f4")
-    assert 1.8 < math.prod(grid.extent) / math.prod(shape) < 2.1
+    assert 1.8 < math.prod(grid.extent) / math.prod(shape) < 2.3
     assert np.all(np.subtract(grid.extent, shape) >= np.array(psf_shape) // 2)
     assert grid.shape == largest_grid(shape, psf_shape)
+
+
+def test_a_stack_keeps_half_its_depth_as_margin():
+    # With only the PSF's reach, a real nucleus got holes, and faint spots beside it vanished.
+    assert Grid((40, 201, 101), np.ones((31, 127, 127)), "open", "f4").extent == (60, 264, 164)
 
 
 @pytest.mark.parametrize("shape", [(14, 500), (500, 6), (4, 6, 6)])
