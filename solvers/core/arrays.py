@@ -31,6 +31,11 @@ def fast_shape(shape: Shape) -> Shape:
     return tuple(next(n for n in itertools.count(least) if pow(210, 64, n) == 0) for least in shape)
 
 
+def dot(first: Array, second: Array) -> float:
+    """The inner product, without BLAS, whose sums depend on its number of threads."""
+    return float(np.einsum("...j,...j->...", first, second).sum(dtype=np.float64))
+
+
 class LazyArray(Protocol):
     """An array that is read in pieces: floats, with NaN where invalid."""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from solvers.core.arrays import Array
+from solvers.core.arrays import Array, dot
 from solvers.engine.problem import Problem
 from solvers.operators.diagonal import Regulariser
 from solvers.operators.differences import gradient
@@ -73,10 +73,3 @@ class Cgls:
     def _add_laplacian(self, image: Array, scale: float, out: Array) -> None:
         self.gradient.apply(image, self.field, self.threads)
         self.gradient.add_adjoint(self.field, scale, out, self.threads)
-
-
-def dot(first: Array, second: Array) -> float:
-    """The inner product, without BLAS, whose sums depend on its number of threads."""
-    width = first.shape[-1]
-    rows = np.einsum("ij,ij->i", first.reshape(-1, width), second.reshape(-1, width))
-    return float(rows.sum(dtype=np.float64))

@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.core.arrays import Array
-from solvers.engine.linear import dot
+from solvers.core.arrays import Array, dot
 from solvers.engine.problem import Problem
 from solvers.kernels import pointwise
 from solvers.operators.bands import by_bands

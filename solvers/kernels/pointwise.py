@@ -160,13 +160,8 @@ def robust_advance(
     strength, relaxation = numbers[0], numbers[1]
     zero, one = numbers.dtype.type(0), numbers.dtype.type(1)
     for row in range(first, last):
-        r, v, f, w, knee = (
-            residual[row],
-            state[row],
-            data[row],
-            weights[row % weights.shape[0]],
-            knees[sources[row]],
-        )
+        r, v, f, w = residual[row], state[row], data[row], weights[row % weights.shape[0]]
+        knee = knees[sources[row]]
         gap = drift = zero
         for j in range(v.size):
             step = r[j] - _pull(v[j], f[j], strength * w[j], knee[j], zero, one)
@@ -193,13 +188,8 @@ def robust_reflect(
     strength, rescale = numbers[0], numbers[1]
     zero, one = numbers.dtype.type(0), numbers.dtype.type(1)
     for row in range(first, last):
-        target, v, f, w, knee = (
-            out[row],
-            state[row],
-            data[row],
-            weights[row % weights.shape[0]],
-            knees[sources[row]],
-        )
+        target, v, f, w = out[row], state[row], data[row], weights[row % weights.shape[0]]
+        knee = knees[sources[row]]
         bregman = zero
         for j in range(v.size):
             b = _pull(v[j], f[j], strength * w[j], knee[j], zero, one)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.core.arrays import Array, Box
+from solvers.core.arrays import Array, Box, dot
 from solvers.core.errors import DivergenceError
 from solvers.core.observation import Observation
 from solvers.core.result import Harm, Outcome
@@ -69,7 +69,7 @@ def diagnose(frame: Observation, outcome: Outcome) -> tuple[dict[str, float], li
     )
     for residual, is_known in zip(residuals, known, strict=True):
         residual[~is_known] = 0
-    energy = sum(_dot(residual, residual) for residual in residuals)
+    energy = sum(dot(residual, residual) for residual in residuals)
     measures = {
         "residual_ratio": math.sqrt(energy / max(sizes.size, 1)),
         "whiteness": 1 - _largest_correlation(residuals) / energy if energy else 1.0,
@@ -163,12 +163,8 @@ def _largest_correlation(residuals: list[Array]) -> float:
     for axis in range(residuals[0].ndim):
         for lag in (1, 2):
             late, early = ((slice(None),) * axis + (part,) for part in (slice(lag, None), slice(-lag)))
-            sums.append(sum(_dot(residual[late], residual[early]) for residual in residuals))
+            sums.append(sum(dot(residual[late], residual[early]) for residual in residuals))
     return max(map(abs, sums))
-
-
-def _dot(one: Array, other: Array) -> float:
-    return float(np.einsum("...j,...j->...", one, other).sum(dtype=np.float64))
 
 
 def _flux_change(frame: Observation, restored: Array) -> float:

@@ -89,21 +89,24 @@ def in_plane(rank: int, side: int) -> tuple[int, ...]:
     return (*(1,) * (rank - 2), side, side)
 
 
+def _in_blocks(shape: Sequence[int]) -> tuple[int, ...]:
+    """With each of the last two axes as a number of whole blocks and their side."""
+    *planes, height, width = shape
+    rows, columns = min(BLOCK, height), min(BLOCK, width)
+    return *planes, height // rows, rows, width // columns, columns
+
+
 def blocks(values: Array) -> Array:
     """Each plane's whole blocks, as (..., down, across, pixels). They are smaller in a small plane."""
-    *planes, height, width = values.shape
-    rows, columns = min(BLOCK, height), min(BLOCK, width)
-    down, across = height // rows, width // columns
+    *planes, down, rows, across, columns = _in_blocks(values.shape)
     cut = values[..., : down * rows, : across * columns].reshape(*planes, down, rows, across, columns)
     return cut.swapaxes(-2, -3).reshape(*planes, down, across, rows * columns)
 
 
 def of_blocks(reduction: np.ufunc, values: Array) -> Array:
     """`reduction.reduce` over each of the `blocks`, without their copy."""
-    *planes, height, width = values.shape
-    rows, columns = min(BLOCK, height), min(BLOCK, width)
-    down, across = height // rows, width // columns
-    strips = reduction.reduce(values[..., : down * rows, :].reshape(*planes, down, rows, width), axis=-2)
+    *planes, down, rows, across, columns = _in_blocks(values.shape)
+    strips = reduction.reduce(values[..., : down * rows, :].reshape(*planes, down, rows, -1), axis=-2)
     return np.asarray(
         reduction.reduceat(strips[..., : across * columns], np.arange(across) * columns, axis=-1)
     )

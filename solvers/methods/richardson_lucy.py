@@ -22,14 +22,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from solvers.core.arrays import Array
+from solvers.core.arrays import Array, dot
 from solvers.core.errors import InputError
 from solvers.core.observation import Observation
 from solvers.core.parameters import count, number, one_of
 from solvers.core.psf import equivalent_sigmas
 from solvers.core.result import Outcome, Trace
 from solvers.core.settings import Settings
-from solvers.engine.linear import dot
 from solvers.engine.loop import iterate
 from solvers.engine.problem import Problem
 from solvers.measure import local

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from solvers.core.arrays import Array
+from solvers.core.arrays import Array, dot
 from solvers.core.errors import InputError
 from solvers.core.parameters import flag, number, one_of, positive
 from solvers.core.result import Trace
@@ -17,7 +17,6 @@ from solvers.core.settings import Settings
 from solvers.engine.bregman import Bregman, Terms
 from solvers.engine.data_steps import IterativeStep, data_penalty, data_step
 from solvers.engine.data_terms import stated_term
-from solvers.engine.linear import dot
 from solvers.engine.loop import Step, iterate
 from solvers.engine.priors import Level
 from solvers.engine.problem import Problem
