@@ -18,8 +18,8 @@ import numpy as np
 
 from solvers.core.arrays import Array
 from solvers.kernels.jit import any_bool, any_int, inner, kernel, outlined
-from solvers.kernels.lanes import LANES, filled_with, load, store
-from solvers.kernels.shrinkage import shrink_row
+from solvers.kernels.lanes import LANES, filled_with, load, load_parts, prefetch, store, store_parts
+from solvers.kernels.shrinkage import Row, add_totals, in_registers, share_at, shrink_vector
 
 
 @inner
@@ -132,6 +132,23 @@ def _spread(
                 image.flat[at + edge] += four[t] * work[taps[p, t, 0] + 1, edge]
 
 
+@inner
+def _shrink(
+    work: Array, row: Row, span: Any, ahead: Any, numbers: Array, sums: Array, parts: Any, masked: bool
+) -> None:
+    """Turn `Ku` in the scratch into `y - d` in a `span` of columns. `ahead` is two images, and an index."""
+    (values, totals), pitch = in_registers(numbers), work.shape[1]
+    for j in range(span[0], span[1], LANES):
+        store(work, j, share_at(row, j, values, parts, masked))
+        prefetch(ahead[0], ahead[2] + j)
+        prefetch(ahead[1], ahead[2] + j)
+    for j in range(span[0], span[1], LANES):
+        change = load_parts(work, pitch + j, pitch, parts)
+        change, totals = shrink_vector(change, load(work, j), row, j, values, totals, parts, masked)
+        store_parts(work, pitch + j, pitch, change)
+    add_totals(totals, sums)
+
+
 @kernel
 def split_step(
     first: int,
@@ -177,13 +194,13 @@ def split_step(
         for z in range(planes):
             for y in range(edges[band], edges[band + 1]):
                 _differentiate(work[1:], image, z, y, taps, factors, wrap)
-                kind, row = pattern_of[z, y], weights[sources[z * rows + y] % len(weights)]
-                arrays = state[z, y], patterns[kind], row, work
+                kind = pattern_of[z, y]
+                row = state[z, y], patterns[kind], weights[sources[z * rows + y] % len(weights)]
                 ahead = image, rhs, (min(z + 1, planes - 1) * rows + y + 2) * width
                 start, stop = runs[kind]
-                shrink_row(arrays, ahead, numbers, sums[band], parts, start, stop, any_bool(False))
-                for span in ((0, start), (stop, row.size)):
-                    shrink_row(arrays, ahead, numbers, sums[band], parts, span[0], span[1], any_bool(True))
+                _shrink(work, row, (start, stop), ahead, numbers, sums[band], parts, any_bool(False))
+                for span in ((0, start), (stop, row[2].size)):
+                    _shrink(work, row, span, ahead, numbers, sums[band], parts, any_bool(True))
                 _spread(work, rhs, z, y, adjoint_taps, adjoint_factors, numbers[3], wrap)
 
 

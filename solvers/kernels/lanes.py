@@ -133,6 +133,19 @@ def _unpacked(_: Any, value: Any) -> Any:
     return parts(value), lambda context, builder, signature, values: values[0]
 
 
+def _shifted(_: Any, before: Any, value: Any, count: Any) -> Any:
+    """`shifted(before, value, count)`: the values that lie `count` places earlier. `count` is a literal."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        order = list(range(LANES - count.literal_value, 2 * LANES - count.literal_value))
+        pairs = zip(_parts(builder, values[0]), _parts(builder, values[1]), strict=True)
+        return _joined(builder, [_shuffle(builder, *pair, order) for pair in pairs])
+
+    return value(value, value, count), generate
+
+
 def _add_products(_: Any, total: Any, left: Any, right: Any) -> Any:
     """`add_products(total, left, right)`: `total + Σ left right`, over the parts."""
 
@@ -236,6 +249,7 @@ load_parts: Any = intrinsic(_load_parts)
 store_parts: Any = intrinsic(_store_parts)
 packed: Any = intrinsic(_packed)
 unpacked: Any = intrinsic(_unpacked)
+shifted: Any = intrinsic(prefer_literal=True)(_shifted)
 add_products: Any = intrinsic(_add_products)
 transpose: Any = intrinsic(_transpose)
 clipped_share: Any = intrinsic(_clipped_share)

@@ -1,4 +1,4 @@
-"""The middle of `differences.split_step`: shrinking one row of a split's state."""
+"""The middle of a split's step: shrinking one vector of its state."""
 
 from __future__ import annotations
 
@@ -18,8 +18,11 @@ from solvers.kernels.lanes import (
     store_parts,
 )
 
-# Keeps the reciprocal square root, which is an estimate refined once, away from zero and subnormal numbers.
+# Keeps 0 / 0 out of a flat pixel, and subnormal numbers out of the root.
 _TINY = 1e-30
+
+Row = tuple[Array, Array, Array]
+"""A row's state, pattern and weights."""
 
 
 @inner
@@ -28,59 +31,57 @@ def _counted(values: Any, pattern: Array, j: int, parts: tuple[int, ...], masked
 
 
 @inner
-def shrink_row(
-    arrays: tuple[Array, Array, Array, Array],
-    ahead: tuple[Array, Array, int],
-    numbers: Array,
-    sums: Array,
-    parts: tuple[int, ...],
-    start: int,
-    stop: int,
-    masked: bool,
-) -> None:
-    """Update `v` between two columns, and turn `Ku` in the scratch into `y - d`.
+def _share(v: Any, row: Row, j: int, threshold: float, parts: tuple[int, ...], masked: bool) -> Any:
+    squares = add_products(filled_with(row[0], _TINY), _counted(v, row[1], j, parts, masked), v)
+    return clipped_share(squares, threshold * load(row[2], j))
 
-    Unless `masked`, all components count. The next rows are fetched meanwhile: those of the state and the
-    weights, and of the two images in `ahead` from its index on.
+
+@inner
+def share_at(row: Row, j: int, numbers: Any, parts: tuple[int, ...], masked: bool) -> Any:
+    """The share of `v` that shrinking takes off. Loops ask a vector ahead, which hides the root's latency."""
+    j = min(j, row[2].size - LANES)
+    return _share(load_parts(row[0], j * len(parts), LANES, parts), row, j, numbers[0], parts, masked)
+
+
+@inner
+def shrink_vector(
+    change: Any, share: Any, row: Row, j: int, numbers: Any, totals: Any, parts: tuple[int, ...], masked: bool
+) -> Any:
+    """Update `v` at column `j` from `change = Ku`, and return `y - d` with the new five `totals`.
+
+    Unless `masked`, all components count. The next row's state and weights are fetched meanwhile.
     """
-    state, pattern, weights, work = arrays
-    threshold, relaxation, rescale, measured = numbers[0], numbers[1], numbers[2], numbers[4] != 0
-    pitch, count, columns = work.shape[1], len(parts), range(start, stop, LANES)
-    gap = size = motion = bregman = product = zero = filled_with(work, 0)
-    # The square roots have loops of their own, in which their long latencies overlap. The scratch's spare
-    # row holds the share of `v` that shrinking takes off.
-    for j in columns:
-        v = load_parts(state, j * count, LANES, parts)
-        squares = add_products(zero + _TINY, _counted(v, pattern, j, parts, masked), v)
-        store(work, j, clipped_share(squares, threshold * load(weights, j)))
-        prefetch(ahead[0], ahead[2] + j)
-        prefetch(ahead[1], ahead[2] + j)
-    for j in columns:
-        v, change = load_parts(state, j * count, LANES, parts), load_parts(work, pitch + j, pitch, parts)
-        y = v - _counted(v, pattern, j, parts, masked) * load(work, j)
-        step = change - y
-        v = v + relaxation * step
-        store_parts(state, j * count, LANES, v)
-        store(work, j, add_products(zero + _TINY, _counted(v, pattern, j, parts, masked), v))
-        if measured:
-            store_parts(work, pitch + j, pitch, y)
-            gap = add_products(gap, _counted(step, pattern, j, parts, masked), step)
-            size = add_products(size, _counted(change, pattern, j, parts, masked), change)
-        for c in range(count):
-            prefetch(state, state.size + j * count + c * LANES)
-    for j in columns:
-        store(work, j, clipped_share(load(work, j), threshold * load(weights, j)))
-        prefetch(weights, weights.size + j)
-    for j in columns:
-        v = load_parts(state, j * count, LANES, parts)
-        d = _counted(v, pattern, j, parts, masked) * load(work, j)
-        y = v - d
-        if measured:
-            moved = y - load_parts(work, pitch + j, pitch, parts)
-            motion = add_products(motion, _counted(moved, pattern, j, parts, masked), moved)
-            bregman, product = add_products(bregman, d, d), add_products(product, y, d)
-        store_parts(work, pitch + j, pitch, y - rescale * d)
-        if rescale != 1:
-            store_parts(state, j * count, LANES, y + rescale * d)
-    for i, total in enumerate((gap, size, motion, bregman, product)):
-        store(sums, i * LANES, load(sums, i * LANES) + total)
+    (state, pattern, weights), (threshold, relaxation, rescale, measured) = row, numbers
+    at = j * len(parts)
+    v = load_parts(state, at, LANES, parts)
+    old = v - _counted(v, pattern, j, parts, masked) * share
+    step = change - old
+    v = v + relaxation * step
+    d = _counted(v, pattern, j, parts, masked) * _share(v, row, j, threshold, parts, masked)
+    y = v - d
+    store_parts(state, at, LANES, v if rescale == 1 else y + rescale * d)
+    prefetch(weights, weights.size + j)
+    for c in range(len(parts)):
+        prefetch(state, state.size + at + c * LANES)
+    if measured:
+        totals = (
+            add_products(totals[0], _counted(step, pattern, j, parts, masked), step),
+            add_products(totals[1], _counted(change, pattern, j, parts, masked), change),
+            add_products(totals[2], _counted(y - old, pattern, j, parts, masked), y - old),
+            add_products(totals[3], d, d),
+            add_products(totals[4], y, d),
+        )
+    return y - rescale * d, totals
+
+
+@inner
+def in_registers(numbers: Array) -> Any:
+    """A kernel's `numbers` as `shrink_vector` takes them, and five totals of zero."""
+    zero = filled_with(numbers, 0)
+    return (numbers[0], numbers[1], numbers[2], numbers[4] != 0), (zero, zero, zero, zero, zero)
+
+
+@inner
+def add_totals(totals: Any, sums: Array) -> None:
+    for k in range(len(totals)):
+        store(sums, k * LANES, load(sums, k * LANES) + totals[k])

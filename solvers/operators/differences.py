@@ -12,6 +12,7 @@ import numpy as np
 
 from solvers.core.arrays import Array
 from solvers.kernels import differences as kernels
+from solvers.kernels import planes
 from solvers.kernels.lanes import LANES
 from solvers.operators.domain import Domain
 from solvers.operators.threads import Threads
@@ -33,8 +34,9 @@ class Taps(NamedTuple):
 class Differences:
     """An operator `K` from images to fields of components, with `KᵀK = (DᵀD) ** order`."""
 
-    def __init__(self, domain: Domain, components: list[Component], order: int) -> None:
-        self.domain, self.components, self.order = domain, components, order
+    def __init__(self, domain: Domain, components: list[Component], order: int, is_whole: bool = False) -> None:
+        """`is_whole` says that they are the forward gradient or the Hessian."""
+        self.domain, self.components, self.order, self.is_whole = domain, components, order, is_whole
         missing = 3 - len(domain.shape)
         self.volume = (1,) * missing + domain.shape
         taps = [
@@ -52,8 +54,8 @@ class Differences:
 
     def field(self) -> Array:
         """Zeros for `K image`, as (planes, rows, components, columns)."""
-        planes, rows, width = self.volume
-        return aligned_zeros((planes, rows, len(self.components), width), self.domain.dtype)
+        depth, rows, width = self.volume
+        return aligned_zeros((depth, rows, len(self.components), width), self.domain.dtype)
 
     def apply(self, image: Array, out: Array, threads: Threads) -> None:
         """`out ← K image`."""
@@ -111,9 +113,9 @@ class Differences:
 
     def patterns_around(self, void: Array | None) -> tuple[Array, Array]:
         """The same if none counts at a pixel of `void`."""
-        planes, rows, width = self.volume
+        depth, rows, width = self.volume
         in_row = np.zeros((len(self.components), -(-width // LANES) * LANES), self.domain.dtype)
-        codes = np.zeros((planes, rows), np.intp)
+        codes = np.zeros((depth, rows), np.intp)
         for c, component in enumerate(self.components):
             *leading, columns = self.box(component)
             in_row[c, columns] = 1
@@ -130,7 +132,7 @@ class Differences:
         if void is not None:
             kept = np.pad(~void.reshape(-1, width)[firsts], [(0, 0), (0, -width % LANES)])
             patterns *= kept.reshape(len(distinct), -1, 1, LANES)
-        return patterns, pattern_of.reshape(planes, rows)
+        return patterns, pattern_of.reshape(depth, rows)
 
     def box(self, component: Component) -> tuple[slice, ...]:
         """Where a component counts: under an open boundary, only where all its taps are in the extent."""
@@ -156,6 +158,15 @@ class Shrinkage:
         self._sums = aligned_zeros((2 * operator.pairs, 5 * LANES), dtype)
         self._weights = aligned_zeros((1, vectors * LANES), dtype)
         self._weights += 1
+        self._parts, shape = (0,) * components, operator.domain.shape
+        self._kernel: Callable[..., None] = kernels.split_step
+        self._shape, self._stencil = operator.volume, (*operator.forward, *operator.adjoint, operator.wrap)
+        if operator.is_whole and operator.wrap and len(shape) == 2 and shape[1] >= planes.LEAST_WIDTH:
+            factors = [[max(part.values())] * LANES for part in operator.components]
+            inside = np.arange(vectors * LANES) < shape[1]
+            seams = aligned_zeros((operator.pairs, 4 * planes.SEAM), dtype)
+            self._kernel, self._shape = planes.split_step, shape
+            self._stencil = np.array(factors, dtype), inside.astype(dtype), seams
 
     def weigh(self, weights: Array) -> None:
         """From now on, multiply each pixel's threshold by its weight, or by that of the frame's nearest."""
@@ -164,10 +175,12 @@ class Shrinkage:
     def step(self, image: Array, rhs: Array, numbers: Array) -> list[float]:
         """Take the kernel's step, and return its five sums."""
         operator = self.operator
-        arrays = operator.edges, image.reshape(operator.volume), self.state, rhs.reshape(operator.volume)
-        tables = *operator.forward, *operator.adjoint, operator.wrap
-        rest = (
-            *tables,
+        arguments = (
+            operator.edges,
+            image.reshape(self._shape),
+            self.state,
+            rhs.reshape(self._shape),
+            *self._stencil,
             *self._patterns,
             self._runs,
             self._weights,
@@ -175,18 +188,19 @@ class Shrinkage:
             numbers,
             self._scratch,
             self._sums,
+            self._parts,
         )
         for parity in (0, 1):
-            self.threads.run(
-                kernels.split_step, operator.pairs, parity, *arrays, *rest, (0,) * len(operator.components)
-            )
-        return [float(total) for total in self._sums.reshape(-1, 5, LANES).sum(axis=(0, 2), dtype=np.float64)]
+            self.threads.run(self._kernel, operator.pairs, parity, *arguments)
+        if not numbers[-1]:
+            return [0.0] * 5
+        return [*self._sums.reshape(-1, 5, LANES).sum(axis=(0, 2), dtype=np.float64).tolist()]
 
 
 def gradient(domain: Domain, spacing: tuple[float, ...], backward: bool = False) -> Differences:
     """First differences along each axis, divided by its spacing."""
     signs = -1 if backward else 1
-    return Differences(domain, [_difference(spacing, axis, signs) for axis in range(len(spacing))], 1)
+    return Differences(domain, [_difference(spacing, axis, signs) for axis in range(len(spacing))], 1, not backward)
 
 
 def hessian(domain: Domain, spacing: tuple[float, ...]) -> Differences:
@@ -200,7 +214,7 @@ def hessian(domain: Domain, spacing: tuple[float, ...]) -> Differences:
             offset = tuple(i + j for i, j in zip(a, b, strict=True))
             product[offset] = product.get(offset, 0) + scale * left * right
         components.append(product)
-    return Differences(domain, components, 2)
+    return Differences(domain, components, 2, True)
 
 
 def _first_runs(flags: Array) -> Array:
