@@ -6,7 +6,7 @@ from typing import Any
 
 from solvers.core.arrays import Array
 from solvers.kernels.jit import any_int, inner, kernel, outlined
-from solvers.kernels.lanes import LANES, load, store, transpose, where_less
+from solvers.kernels.lanes import LANES, filled_with, load, prefetch, store, transpose, where_less
 
 _STRIDE = 4 * LANES
 
@@ -41,6 +41,22 @@ def _weighted_sum(source: Array, starts: Array, shift: int, taps: Array, out: Ar
             out[j] += taps[k] * source[shift + starts[k] + j]
 
 
+@outlined
+def _four_sums(source: Array, starts: Array, shift: int, taps: Array, width: int, out: Array, at: int) -> None:
+    """`_weighted_sum` for four rows in a row, into those of `out`. Each value is loaded once for all."""
+    pitch, last = out.shape[1], taps.size - 1
+    for start in range(0, width, LANES):
+        j = shift + min(start, width - LANES)
+        p, q, r = load(source, starts[0] + j), load(source, starts[1] + j), load(source, starts[2] + j)
+        a = b = c = d = filled_with(out, 0)
+        for k in range(taps.size):
+            tap, s = taps[k], load(source, starts[k + 3] + j)
+            a, b, c, d, p, q, r = a + tap * p, b + tap * q, c + tap * r, d + tap * s, q, r, s
+        for row, total in enumerate((a, b, c, d)):
+            store(out, row * pitch + at + j - shift, total)
+            prefetch(source, starts[last + 3] + (row + 1) * width + j)
+
+
 @kernel
 def correlate(
     source: Array,
@@ -49,19 +65,24 @@ def correlate(
     columns: Array,
     across: Array,
     steps: Array,
-    line: Array,
+    lines: Array,
     out: Array,
 ) -> None:
     """Filter each plane of `out`, (planes, rows, columns), by the taps `down` and then `across`.
 
     `source` is one row. `rows` holds where each row of a padded plane starts in it, and `columns` which
-    column each one of a padded row is. `steps` counts from 0, and `line` has room for a padded row.
+    column each one of a padded row is. `steps` counts from 0, and `lines` has room for four padded rows.
     """
     planes, height, width = out.shape
     reach = across.size // 2
+    in_fours = height // 4 * 4 if width >= LANES else 0
     for z in range(planes):
         for y in range(height):
-            _weighted_sum(source, rows[y:], z * height * width, down, line[reach : reach + width])
+            line = lines[y % 4]
+            if y >= in_fours:
+                _weighted_sum(source, rows[y:], z * height * width, down, line[reach : reach + width])
+            elif y % 4 == 0:
+                _four_sums(source, rows[y:], z * height * width, down, width, lines, reach)
             for j in range(reach):
                 line[j] = line[reach + columns[j]]
                 line[reach + width + j] = line[reach + columns[reach + width + j]]

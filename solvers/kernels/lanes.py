@@ -111,6 +111,18 @@ def _load_parts(_: Any, array: Any, index: Any, step: Any, parts: Any) -> Any:
     return Lanes(array.dtype, len(parts))(array, types.intp, types.intp, parts), generate
 
 
+def _spread_parts(_: Any, array: Any, index: Any, parts: Any) -> Any:
+    """`spread_parts(array, index, parts)`: for each entry of a tuple the next number, in all lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        numbers = (builder.load(builder.gep(first, [_INDEX(k)])) for k in range(len(parts)))
+        lanes = Lanes(array.dtype)
+        return _joined(builder, [_as_lanes(context, builder, each, array.dtype, lanes) for each in numbers])
+
+    return Lanes(array.dtype, len(parts))(array, types.intp, parts), generate
+
+
 def _store_parts(_: Any, array: Any, index: Any, step: Any, value: Any) -> Any:
     """`store_parts(array, index, step, value)`: the reverse of `load_parts`."""
 
@@ -245,6 +257,7 @@ def _define(operation: Any, instruction: str) -> None:
 load: Any = intrinsic(_load)
 filled_with: Any = intrinsic(_filled_with)
 store: Any = intrinsic(_store)
+spread_parts: Any = intrinsic(_spread_parts)
 load_parts: Any = intrinsic(_load_parts)
 store_parts: Any = intrinsic(_store_parts)
 packed: Any = intrinsic(_packed)

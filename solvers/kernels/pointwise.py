@@ -195,7 +195,10 @@ def robust_reflect(
             b = _pull(v[j], f[j], strength * w[j], knee[j], zero, one)
             x = v[j] - b
             bregman += b * b
-            v[j], target[j] = x + rescale * b, x - rescale * b
+            target[j] = x - rescale * b
+        # Mostly the state stays as it is, and need not go back to memory.
+        for j in range(0 if rescale == one else v.size):
+            v[j] += (rescale - one) * _pull(v[j], f[j], strength * w[j], knee[j], zero, one)
         sums[row, 2] = bregman
 
 

@@ -21,6 +21,8 @@ from solvers.kernels.lanes import (
     load_parts,
     packed,
     prefetch,
+    shifted,
+    spread_parts,
     store,
     store_parts,
     unpacked,
@@ -68,17 +70,25 @@ def _shrink_block(rows: Array, top: int, mix: Any, table: Array, block: Array) -
         at, terms = top * _LINE + b * LANES, table[b]
         guide = _forward(load_parts(guides, at, _LINE, _EIGHT))
         power = guide * guide + _TINY
-        total = power + low * load_parts(terms, 0, LANES, _EIGHT)
-        total = total + middle * load_parts(terms, _LINE, LANES, _EIGHT)
-        gain = power / (total + high * load_parts(terms, 2 * _LINE, LANES, _EIGHT))
+        total = power + low * spread_parts(terms, 0, _EIGHT)
+        total = total + middle * spread_parts(terms, SIDE, _EIGHT)
+        gain = power / (total + high * spread_parts(terms, 2 * SIDE, _EIGHT))
         kept = add_products(kept, gain, gain)
-        store_parts(block, b * _LINE, LANES, gain * load_parts(terms, 3 * _LINE, LANES, _EIGHT))
+        store_parts(block, b * _LINE, LANES, gain * spread_parts(terms, 3 * SIDE, _EIGHT))
     weight = 1 / kept
     for b in range(SIDE):
         at = top * _LINE + b * LANES
         shrunk = _forward(load_parts(values, at, _LINE, _EIGHT)) * load_parts(block, b * _LINE, LANES, _EIGHT)
         store_parts(sums, at, _LINE, load_parts(sums, at, _LINE, _EIGHT) + weight * _backward(shrunk))
     return weight
+
+
+@inner
+def _overlapped(before: Any, values: Any) -> Any:
+    """The sum at each pixel, of the rows of the blocks that begin in this vector and in the one `before`."""
+    a, b = unpacked(before), unpacked(values)
+    near = b[0] + shifted(a[1], b[1], 1) + (shifted(a[2], b[2], 2) + shifted(a[3], b[3], 3))
+    return near + (shifted(a[4], b[4], 4) + shifted(a[5], b[5], 5)) + (shifted(a[6], b[6], 6) + shifted(a[7], b[7], 7))
 
 
 @kernel
@@ -94,15 +104,16 @@ def shrink_blocks(
     first: int,
     stride: int,
 ) -> None:
-    """Add the blocks of `noisy` that begin in every `stride`th row from `first`, to `out`.
+    """Sum in `out` the blocks of `noisy` that begin in every `stride`th row from `first`.
 
     Each is shrunk by `pilot² / (pilot² + variance)`. `weights[top, left]` gets its weight, the inverse of its
-    sum of squared gains; it has whole vectors in a row, and the images `SIDE - 1` more rows and columns.
-    For the coefficient of wave `a` down and `b` across, `table[b, :, a]` holds in all lanes three terms whose
+    sum of squared gains; it has whole vectors in a row, and the images a vector and `SIDE - 1` rows more.
+    For the coefficient of wave `a` down and `b` across, `table[b, :, a]` holds three terms whose
     product with `mixes[top, :, left]` is the variance, and then the inverse of its squared norm.
     `rows`, (3, image rows, SIDE, LANES), and `block`, (SIDE, SIDE, LANES), are scratch.
     """
     (height, width), pitch = noisy.shape, weights.shape[1]
+    nothing = 0 * spread_parts(table, 0, _EIGHT)
     for left in range(0, pitch, LANES):
         for y in range(height):
             at = y * width + left
@@ -119,9 +130,7 @@ def shrink_blocks(
                 for image in (noisy, pilot, out):
                     prefetch(image, y * width + left + 2 * LANES)
         for y in range(height):
-            store_parts(rows[2], y * _LINE, LANES, _backward(load_parts(rows[2], y * _LINE, LANES, _EIGHT)))
-        # Row by row, each sum would wait for the one before.
-        for x in range(SIDE):
-            for y in range(height):
-                at = y * width + left + x
-                store(out, at, load(out, at) + load(rows[2], y * _LINE + x * LANES))
+            at, values = y * width + left, _backward(load_parts(rows[2], y * _LINE, LANES, _EIGHT))
+            own = _overlapped(nothing, values)
+            store(out, at, own + load(out, at) if left else own)
+            store(out, at + LANES, _overlapped(values, nothing))

@@ -182,3 +182,18 @@ def multiply(first: int, last: int, spectrum: Array, transfer: Array, sign: floa
         s_re, s_im = _pair(spectrum, at)
         store(spectrum, at, h_re * s_re - h_im * s_im)
         store(spectrum, at + LANES, h_re * s_im + h_im * s_re)
+
+
+@kernel
+def invert(
+    first: int, last: int, out: Array, spectrum: Array, transfer: Array, ridge: float, with_adjoint: bool
+) -> None:
+    """`out ← spectrum / (|H|² + ridge)`, and times the conjugate of `H` if asked."""
+    size = spectrum.shape[1] * _ENTRY
+    for at in range(first * size, last * size, _ENTRY):
+        (h_re, h_im), (s_re, s_im) = _pair(transfer, at), _pair(spectrum, at)
+        if with_adjoint:
+            s_re, s_im = h_re * s_re + h_im * s_im, h_re * s_im - h_im * s_re
+        gain = 1.0 / (h_re * h_re + h_im * h_im + ridge)
+        store(out, at, gain * s_re)
+        store(out, at + LANES, gain * s_im)

@@ -27,7 +27,7 @@ class Diagonal:
     """The exact solve by FFT or DCT, for `W = I` and a blur that the transform diagonalises."""
 
     def __init__(self, domain: Domain, spacing: tuple[float, ...], threads: Threads) -> None:
-        self.threads, self.transform = threads, domain.transform
+        self.threads, self.transform, self._blur = threads, domain.transform, domain.blur
         self.constants = domain.blur.transfer, *self.transform.laplacian(spacing)
         self._parseval = self.transform.parseval()
         self._sums = np.zeros(self._parseval.shape, domain.dtype)
@@ -55,13 +55,15 @@ class Diagonal:
         self.load(rhs)
         self.finish(weight, ridge, out, residual)
 
-    def solutions(self, rhs: Array, weight: float, ridges: Iterable[Regulariser]) -> Iterator[Array]:
-        """`u` for each ridge in turn. Each overwrites `rhs`."""
-        loaded = self.transform.of(rhs, self.threads)
+    def inverses(self, values: Array, ridges: Iterable[float]) -> Iterator[Array]:
+        """`(HᵀH + ridge)⁻¹ Hᵀ values` for each ridge in turn. Each overwrites `values`, and the target."""
+        blur, transfer, blocks = self._blur, self.constants[0], self.transform.blocks
+        self.aim(values if blur.diagonal else blur(values, self.threads, adjoint=True))
         for ridge in ridges:
-            self.spectrum[...] = loaded
-            self.finish(weight, ridge, rhs)
-            yield rhs
+            arguments = self.spectrum, self.target, transfer, float(ridge), blur.diagonal
+            self.threads.run(spectral.invert, blocks, *arguments)
+            self.transform.inverse(self.spectrum, values, self.threads)
+            yield values
 
     def load(self, rhs: Array) -> None:
         self.transform.forward(rhs, self.spectrum, self.threads)

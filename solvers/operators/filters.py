@@ -27,7 +27,7 @@ def correlated(values: Array, taps: Sequence[Array]) -> Array:
 def _in_planes(planes: Array, down: Array, across: Array) -> Array:
     _, height, width = planes.shape
     rows, columns = _mirrored(height, len(down) // 2) * width, _mirrored(width, len(across) // 2)
-    out, line = np.empty_like(planes), np.empty(len(columns), planes.dtype)
+    out, line = np.empty_like(planes), np.empty((4, len(columns)), planes.dtype)
     kernels.correlate(
         writable(planes).ravel(), rows, down, columns, across, np.arange(len(across)), line, out
     )

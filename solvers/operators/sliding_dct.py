@@ -12,7 +12,7 @@ from solvers.kernels.lanes import LANES
 from solvers.kernels.sliding_dct import SIDE, SQUARED_NORMS, shrink_blocks
 from solvers.operators.filters import correlated
 from solvers.operators.threads import Threads
-from solvers.operators.transforms import aligned_zeros
+from solvers.operators.transforms import aligned_empty, aligned_zeros
 
 # The rows that are shrunk at once, a multiple of every step between rows of blocks.
 _BAND = 176
@@ -31,9 +31,9 @@ class SlidingDct:
         (height, width), self._threads = variance.shape, threads
         pitch = -(-(width + _MARGIN) // LANES) * LANES
         self._rows = np.pad(np.arange(height), _MARGIN, edges)
-        self._columns = np.pad(np.arange(width), (_MARGIN, pitch - width), edges)
-        self._padded = np.empty((2, len(self._rows), len(self._columns)), np.float32)
-        self._mixes = np.empty((height + _MARGIN, len(shares), pitch), np.float32)
+        self._columns = np.pad(np.arange(width), (_MARGIN, pitch + LANES - _MARGIN - width), edges)
+        self._padded = aligned_empty((2, len(self._rows), len(self._columns)), np.float32)
+        self._mixes = aligned_empty((height + _MARGIN, len(shares), pitch), np.float32)
         middles = np.s_[SIDE // 2 : SIDE // 2 + height + _MARGIN, SIDE // 2 : SIDE // 2 + pitch]
         amid = self._pad(variance, self._padded[1])[middles]
         for k, share in enumerate(shares):
@@ -46,19 +46,18 @@ class SlidingDct:
         which blocks begin, and the step to the next.
         """
         norms = np.outer(SQUARED_NORMS, SQUARED_NORMS)[..., np.newaxis]
-        table = aligned_zeros((SIDE, 4, SIDE, LANES), np.float32)
-        table[...] = np.dstack([variances * norms, 1 / norms]).transpose(1, 2, 0)[..., np.newaxis]
+        table = np.dstack([variances * norms, 1 / norms]).transpose(1, 2, 0).astype(np.float32, order="C")
         table[0, :3, 0] = 0
         self._pad(noisy, self._padded[0])
         self._pad(pilot, self._padded[1])
         self._threads.run(self._shrink_bands, -(-len(pilot) // _BAND), table, rows, pilot)
 
     def _shrink_bands(self, first: int, last: int, table: Array, rows: tuple[int, int], out: Array) -> None:
-        lines = aligned_zeros((3, _BAND + 2 * _MARGIN, SIDE, LANES), np.float32)
+        lines = aligned_empty((3, _BAND + 2 * _MARGIN, SIDE, LANES), np.float32)
         block, width = aligned_zeros((SIDE, SIDE, LANES), np.float32), out.shape[1]
         for top in range(first * _BAND, last * _BAND, _BAND):
             noisy, pilot = self._padded[:, top : top + _BAND + 2 * _MARGIN]
-            total = np.zeros_like(noisy)
+            total = aligned_empty(noisy.shape, np.float32)
             weights = np.zeros((len(noisy) - _MARGIN, self._mixes.shape[2]), np.float32)
             shrink_blocks(noisy, pilot, self._mixes[top:], table, lines, block, total, weights, *rows)
             # The eight blocks along each axis that hold a pixel.

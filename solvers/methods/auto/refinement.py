@@ -22,7 +22,6 @@ from solvers.engine.problem import Problem
 from solvers.kernels.sliding_dct import SIDE
 from solvers.measure.spectrum import mtf_squared
 from solvers.operators.bands import by_bands
-from solvers.operators.diagonal import Regulariser
 from solvers.operators.sliding_dct import SlidingDct
 
 # For each round: the factor on `s`, and the first row at which blocks begin with the step to the next.
@@ -44,7 +43,7 @@ def can_refine(problem: Problem) -> bool:
 
 
 def refined(
-    problem: Problem, scene: Array, noise: Array, error: Array, floor: Array | None, trust: Array | float
+    problem: Problem, scene: Array, noise: Array, error: Array, floor: Array | None, trust: Array | None
 ) -> Array:
     """All are on the grid, in the solver's units. `error` is `s`, and `trust` weighs the residual."""
     domain, threads = problem.domain, problem.threads
@@ -54,17 +53,16 @@ def refined(
     shares = [by_bands(partial(_share, k), place) for k in range(len(_RATIOS))]
     blocks = SlidingDct(noise[covered] ** 2, [share[covered] for share in shares], edges, threads)
     passed = mtf_squared(domain.psf, (_SPECTRUM_SIDE,) * 2)
-    inverse, image = problem.diagonal(), scene.copy()
+    inverse, image, step = problem.diagonal(), scene.copy(), np.empty_like(scene)
     for factor, rows in _SCHEDULE:
-        residual = problem.residual(image)
-        residual *= trust
-        pull = domain.blur(residual, threads, adjoint=True)
-        step, ratios = residual, factor * np.array(_RATIOS)
-        step[...] = image
-        parts = inverse.solutions(pull, 1.0, [Regulariser(ratio**-2) for ratio in ratios])
-        for part, share in zip(parts, shares, strict=True):
-            by_bands(lambda total, part, share: total + part * share, step, part, share, out=step)
-        by_bands(lambda image, scene: (image + scene) / 2, image, scene, out=image)
+        residual, ratios = problem.residual(image), factor * np.array(_RATIOS)
+        if trust is not None:
+            residual *= trust
+        for k, part in enumerate(inverse.inverses(residual, ratios**-2)):
+            part *= shares[k]
+            np.add(step if k else image, part, out=step)
+        image += scene
+        image /= 2
         variances = np.stack([ratio**2 * (_let_in(passed, ratio**-2) + _LEFT_ERROR) for ratio in ratios], -1)
         blocks.shrink(step[covered], image[covered], variances, rows)
         if floor is not None:
@@ -83,7 +81,7 @@ def _place(error: Array, noise: Array) -> Array:
 
 
 def _share(index: int, place: Array) -> Array:
-    return np.asarray(np.clip(1 - np.abs(np.clip(place, 0, len(_RATIOS) - 1) - index), 0, 1))
+    return np.asarray(1 - np.abs(place.clip(max(index - 1, 0), min(index + 1, len(_RATIOS) - 1)) - index))
 
 
 def _let_in(passed: Array, ridge: float) -> Array:

@@ -12,7 +12,6 @@ the picture changes by less than `tol` allows.
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +25,7 @@ from solvers.engine.loop import iterate
 from solvers.engine.priors import DifferenceNorm
 from solvers.engine.problem import Problem
 from solvers.engine.splits import DifferenceSplit, LevelSplit
+from solvers.kernels.weights import prior_weights
 from solvers.measure import local
 from solvers.methods.auto.maps import Maps, core_sigmas, model_variance
 from solvers.methods.auto.settings import AutoSettings
@@ -100,8 +100,7 @@ def piloted(problem: Problem, settings: AutoSettings, maps: Maps) -> Piloted:
                 places = solver.distance.places
                 noise = np.sqrt(variance[places] * maps.correlation)
                 solver.distance.judge_by(noise + (settings.adaptive or 0) * mean[places], _STAGE_STEPS)
-            weigh = partial(_weights, problem, settings, maps.correlation, _ROUGHER[order])
-            weights[order] = by_bands(weigh, mean, variance, maps.variance, maps.detail, out=mean)
+            weights[order] = _weights(problem, settings, maps, order, mean, variance)
             for split in solver.terms.get(f"order {order}", ()):
                 assert isinstance(split, DifferenceSplit)
                 split.weigh(weights[order])
@@ -154,23 +153,20 @@ def _knees(variance: Array, saturated: Array) -> Array:
 
 
 def _weights(
-    problem: Problem,
-    settings: AutoSettings,
-    correlation: float,
-    rougher: float,
-    mean: Array,
-    variance: Array,
-    noise_variance: Array,
-    detail: Array,
+    problem: Problem, settings: AutoSettings, maps: Maps, order: int, mean: Array, variance: Array
 ) -> Array:
-    """For one of the prior's terms, from the local `mean` of its size in a pilot."""
+    """For one of the prior's terms, in place of the local `mean` of its size in a pilot.
+
+    The inverse weights add: that of a flat part, and Laplace's. Correlated noise is strongest at low
+    frequencies, and counts for less in the second, since detail reaches higher ones.
+    """
     sigma, share = problem.noise / problem.scale, settings.adaptive or 0
-    # Correlated noise is strongest at low frequencies. Detail reaches higher ones, where there is less of it.
-    excess = (correlation - 1) * noise_variance
-    flat = np.exp(-math.log(_LEFT) * detail) / np.sqrt(variance + (correlation + 1) * excess)
-    # The inverse weights add: that of a flat part, and Laplace's.
-    weights = np.clip(1 / (sigma * correlation) / (flat + rougher * mean / (variance + excess)), 1e-6, np.inf)
-    return np.asarray(weights if share == 1 else weights**share * (noise_variance / sigma**2) ** (1 - share))
+    numbers = 1 / (sigma * maps.correlation), -math.log(_LEFT), _ROUGHER[order], maps.correlation
+    arrays = (each.ravel() for each in (mean, variance, maps.variance, maps.detail))
+    prior_weights(*arrays, np.array(numbers, mean.dtype))
+    if share != 1:
+        by_bands(lambda w, noise: w**share * (noise / sigma**2) ** (1 - share), mean, maps.variance, out=mean)
+    return mean
 
 
 def mean_size(problem: Problem, maps: Maps, operator: Differences, scene: Array) -> Array:

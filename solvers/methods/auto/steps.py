@@ -75,7 +75,7 @@ def _refined(
             error += _TEXTURE_ERROR * local.smoothed(activity, _TEXTURE_REACH)
         error *= settings.refine / problem.noise
         saturated = domain.extended(maps.saturated)
-        trust = 1.0 if maps.weights is None else np.minimum(maps.weights, 1) * ~saturated
+        trust = None if maps.weights is None else np.minimum(maps.weights, 1) * ~saturated
         better = refined(problem, scene, domain.extended(noise), domain.extended(error), floor, trust)
         if saturated.any():
             # Its linear steps know nothing of bounds.
