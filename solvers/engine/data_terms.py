@@ -10,7 +10,7 @@ import numpy as np
 from solvers.core.arrays import Array, dot
 from solvers.engine.problem import Problem
 from solvers.engine.splits import rows_of
-from solvers.kernels import pointwise
+from solvers.kernels import pointwise, robust
 
 
 class Misfit(NamedTuple):
@@ -124,7 +124,7 @@ class PoissonLikelihood(CompiledTerm):
 class Huber(CompiledTerm):
     """Squares up to each pixel's knee, and linear beyond. Where the knee is negative, `x >= f` alone."""
 
-    kernels = pointwise.robust_advance, pointwise.robust_reflect
+    kernels = robust.advance, robust.reflect
 
     def __init__(self, problem: Problem, knees: Array, weights: Array | None = None) -> None:
         """`weights` are on the grid."""

@@ -14,7 +14,8 @@ import numpy as np
 
 from solvers.core.arrays import Array, dot
 from solvers.engine.problem import Problem
-from solvers.kernels import pointwise
+from solvers.kernels import robust
+from solvers.kernels.lanes import LANES
 from solvers.operators.bands import by_bands
 from solvers.operators.differences import Differences, Shrinkage
 
@@ -113,9 +114,9 @@ class LevelSplit(Split):
             rows_of(rhs),
             self.floor,
             self._sources,
-            self._numbers(relaxation, growth, self.sky),
+            self._numbers(relaxation, growth, *[self.sky] * LANES),
         )
-        self.threads.run(pointwise.level_step, len(self.state), *arrays, self._sums)
+        self.threads.run(robust.level_step, len(self.state), *arrays, self._sums)
         return Squares(*self._sums.sum(axis=0).tolist())
 
     def value(self, out: Array) -> None:

@@ -27,6 +27,10 @@ _TILE = LANES * LANES
 _LEAF = 216
 
 
+Work = tuple[Array, int, Array, Array]
+"""The entries, the number of sequences that are interleaved in them, the roots, and the array to come."""
+
+
 class FftPlan(NamedTuple):
     sizes: Array
     """The length of the runs that each pass splits, from the whole length down to 1."""
@@ -61,37 +65,38 @@ def scratch_size(width: int) -> int:
 
 
 @inner
-def _runs(
-    data: Array, start: int, lines: int, count: int, span: int, radix: int, roots: Array, inverse: bool
-) -> None:
+def _runs(work: Work, start: int, count: int, span: int, radix: int, inverse: bool, fetched: int) -> int:
+    data, lines, roots, coming = work
     step = lines * ENTRY
     gap, turn = span * step, len(roots) // (span * radix)
     for run in range(start, start + count * step, radix * gap):
         root, left = any_int(0), lines
         for at in range(run, run + gap, ENTRY):
             butterfly((data, at, gap, roots, root, inverse), radix)
+            # Four passes so fetch about as much as they transform.
+            for _ in range((radix + 1) // 2):
+                prefetch(coming, fetched)
+                fetched += LANES
             left -= 1
             if left == 0:
                 root, left = root + turn, lines
+    return fetched
 
 
 @inner
-def _pass(
-    data: Array, start: int, lines: int, count: int, size: int, span: int, roots: Array, inverse: bool
-) -> None:
+def _pass(work: Work, start: int, count: int, size: int, span: int, inverse: bool, fetched: int) -> int:
     """Split the runs of `size` among `count` points into runs of `span`. Each radix gets its own loop."""
     if size == 4 * span:
-        _runs(data, start, lines, count, span, any_int(4), roots, inverse)
-    elif size == 3 * span:
-        _runs(data, start, lines, count, span, any_int(3), roots, inverse)
-    elif size == 6 * span:
-        _runs(data, start, lines, count, span, any_int(6), roots, inverse)
-    elif size == 7 * span:
-        _runs(data, start, lines, count, span, any_int(7), roots, inverse)
-    elif size == 5 * span:
-        _runs(data, start, lines, count, span, any_int(5), roots, inverse)
-    else:
-        _runs(data, start, lines, count, span, any_int(2), roots, inverse)
+        return _runs(work, start, count, span, any_int(4), inverse, fetched)
+    if size == 3 * span:
+        return _runs(work, start, count, span, any_int(3), inverse, fetched)
+    if size == 6 * span:
+        return _runs(work, start, count, span, any_int(6), inverse, fetched)
+    if size == 7 * span:
+        return _runs(work, start, count, span, any_int(7), inverse, fetched)
+    if size == 5 * span:
+        return _runs(work, start, count, span, any_int(5), inverse, fetched)
+    return _runs(work, start, count, span, any_int(2), inverse, fetched)
 
 
 @inner
@@ -103,34 +108,25 @@ def _leaf(sizes: Array, lines: int) -> int:
 
 
 @outlined
-def _forward(data: Array, start: int, lines: int, sizes: Array, roots: Array) -> None:
-    """Transform `lines` interleaved sequences of entries, finishing each run before the next begins."""
-    leaf = _leaf(sizes, lines)
+def _forward(work: Work, start: int, sizes: Array, fetched: int) -> None:
+    """Finish each run before the next begins. Meanwhile the coming array is fetched, from that index on."""
+    step, leaf = work[1] * ENTRY, _leaf(sizes, work[1])
     for at in range(0, sizes[0], leaf):
         for stage in range(sizes.size - 1):
-            count = max(sizes[stage], leaf)
+            size, count = sizes[stage], max(sizes[stage], leaf)
             if at % count == 0:
-                _pass(
-                    data,
-                    start + at * lines * ENTRY,
-                    lines,
-                    count,
-                    sizes[stage],
-                    sizes[stage + 1],
-                    roots,
-                    any_bool(False),
-                )
+                fetched = _pass(work, start + at * step, count, size, sizes[stage + 1], any_bool(False), fetched)
 
 
 @outlined
-def _backward(data: Array, start: int, lines: int, sizes: Array, roots: Array) -> None:
-    leaf = _leaf(sizes, lines)
+def _backward(work: Work, start: int, sizes: Array, fetched: int) -> None:
+    step, leaf = work[1] * ENTRY, _leaf(sizes, work[1])
     for end in range(leaf, sizes[0] + 1, leaf):
         for stage in range(sizes.size - 2, -1, -1):
-            count = max(sizes[stage], leaf)
+            size, count = sizes[stage], max(sizes[stage], leaf)
             if end % count == 0:
-                at = start + (end - count) * lines * ENTRY
-                _pass(data, at, lines, count, sizes[stage], sizes[stage + 1], roots, any_bool(True))
+                at = start + (end - count) * step
+                fetched = _pass(work, at, count, size, sizes[stage + 1], any_bool(True), fetched)
 
 
 @inner
@@ -171,7 +167,7 @@ def rows_forward(
                 _fetch(
                     spectrum, (column // BAND * rows + row) * ENTRY + (2 * part + column // LANES % 2) * _TILE
                 )
-        _forward(scratch, any_int(0), any_int(1), sizes, roots)
+        _forward((scratch, any_int(1), roots, image), any_int(0), sizes, (row + BAND) * width)
         for block in range(spectrum.shape[0]):
             # Two real rows went in as one complex row; their spectra are its even and odd parts.
             for lane in range(LANES):
@@ -188,7 +184,6 @@ def rows_forward(
             for tile in range(4):
                 at = (block * rows + row + tile // 2 * LANES) * ENTRY + tile % 2 * LANES
                 transpose(scratch, tiles + tile * _TILE, LANES, spectrum, at, ENTRY)
-                _fetch(image, (row + BAND) * width + (4 * block + tile) * _TILE)
 
 
 @kernel
@@ -212,7 +207,6 @@ def rows_inverse(
             for tile in range(4):
                 at = (block * rows + row + tile // 2 * LANES) * ENTRY + tile % 2 * LANES
                 transpose(spectrum, at, ENTRY, scratch, tiles + tile * _TILE, LANES)
-                _fetch(image, row * width + (4 * block + tile) * _TILE)
             for k in range(block * LANES, min((block + 1) * LANES, width // 2 + 1)):
                 here, mirror = places[k] * ENTRY, places[-k] * ENTRY
                 imaginary = 0.0 if here == mirror else scale
@@ -223,7 +217,7 @@ def rows_inverse(
                 store(scratch, here + LANES, b_re + a_im)
                 store(scratch, mirror, a_re + b_im)
                 store(scratch, mirror + LANES, b_re - a_im)
-        _backward(scratch, any_int(0), any_int(1), sizes, roots)
+        _backward((scratch, any_int(1), roots, image), any_int(0), sizes, row * width)
         for part in range(2):
             for column in range(0, width, LANES):
                 x = min(column, width - LANES)
@@ -249,14 +243,16 @@ def columns(
 ) -> None:
     """Transform blocks of a spectrum along the other two axes, in place and without scaling."""
     height, depth = y_sizes[0], z_sizes[0]
+    plane = height * ENTRY
+    down, deep = (spectrum, any_int(1), y_roots, spectrum), (spectrum, height, z_roots, spectrum)
     for block in range(first, last):
-        start = block * depth * height * ENTRY
-        for z in range(depth):
+        start, end = block * depth * plane, (block + 1) * depth * plane
+        for at in range(start, end, plane):
             if inverse:
-                _backward(spectrum, start + z * height * ENTRY, any_int(1), y_sizes, y_roots)
+                _backward(down, at, y_sizes, at + plane)
             else:
-                _forward(spectrum, start + z * height * ENTRY, any_int(1), y_sizes, y_roots)
+                _forward(down, at, y_sizes, at + plane)
         if inverse:
-            _backward(spectrum, start, height, z_sizes, z_roots)
+            _backward(deep, start, z_sizes, end)
         else:
-            _forward(spectrum, start, height, z_sizes, z_roots)
+            _forward(deep, start, z_sizes, end)

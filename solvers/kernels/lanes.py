@@ -42,6 +42,12 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """One of LLVM's own functions."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments)
+
+
 def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, LANES), order))
 
@@ -82,6 +88,47 @@ def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(vector, _address(context, builder, array, *values[:2]), align=1)
 
     return types.none(array, types.intp, value), generate
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    numbers = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
+    limit = builder.insert_element(numbers, builder.trunc(count, _INDEX), _INDEX(0))
+    return builder.icmp_signed("<", numbers, _shuffle(builder, limit, limit, [0] * LANES))
+
+
+def _load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """`load_first(array, index, count)`: so many values, and then zeros. Nothing beyond them is touched."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zeros = ir.Constant(context.get_value_type(Lanes(array.dtype)), [0.0] * LANES)
+        address, mask = _address(context, builder, array, *values[:2]), _first_lanes(builder, values[2])
+        name = f"masked.load.v{LANES}f{array.dtype.bitwidth}.p0"
+        return _call(builder, name, zeros.type, address, _INDEX(1), mask, zeros)
+
+    return Lanes(array.dtype)(array, types.intp, types.intp), generate
+
+
+def _store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    """`store_first(array, index, count, value)`: the reverse of `load_first`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address, mask = _address(context, builder, array, *values[:2]), _first_lanes(builder, values[2])
+        name = f"masked.store.v{LANES}f{array.dtype.bitwidth}.p0"
+        _call(builder, name, ir.VoidType(), values[3], address, _INDEX(1), mask)
+
+    return types.none(array, types.intp, types.intp, value), generate
+
+
+def _total(_: Any, value: Any) -> Any:
+    """`total(value)`: the sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0]
+        for side in (8, 4, 2, 1):
+            vector = builder.fadd(vector, _shuffle(builder, vector, vector, [j ^ side for j in range(LANES)]))
+        return builder.extract_element(vector, _INDEX(0))
+
+    return value.dtype(value), generate
 
 
 def _parts(builder: Any, value: Any) -> list[Any]:
@@ -158,8 +205,8 @@ def _shifted(_: Any, before: Any, value: Any, count: Any) -> Any:
     return value(value, value, count), generate
 
 
-def _add_products(_: Any, total: Any, left: Any, right: Any) -> Any:
-    """`add_products(total, left, right)`: `total + Σ left right`, over the parts."""
+def _add_products(_: Any, start: Any, left: Any, right: Any) -> Any:
+    """`add_products(start, left, right)`: `start + Σ left right`, over the parts."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result = values[0]
@@ -167,7 +214,7 @@ def _add_products(_: Any, total: Any, left: Any, right: Any) -> Any:
             result = builder.fadd(result, builder.fmul(*factors, flags=("contract",)), flags=("contract",))
         return result
 
-    return total(total, left, left), generate
+    return start(start, left, left), generate
 
 
 def _transpose(_: Any, source: Any, start: Any, pitch: Any, target: Any, place: Any, step: Any) -> Any:
@@ -197,10 +244,9 @@ def _clipped_share(_: Any, squares: Any, threshold: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = values[0].type
-        name = f"llvm.sqrt.v{LANES}f{squares.dtype.bitwidth}"
-        root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name)
+        root = _call(builder, f"sqrt.v{LANES}f{squares.dtype.bitwidth}", vector, values[0])
         limit = _as_lanes(context, builder, values[1], threshold, squares)
-        share, one = builder.fdiv(limit, builder.call(root, values[:1])), ir.Constant(vector, [1.0] * LANES)
+        share, one = builder.fdiv(limit, root), ir.Constant(vector, [1.0] * LANES)
         return builder.select(builder.fcmp_ordered("<", share, one), share, one)
 
     return squares(squares, threshold), generate
@@ -220,9 +266,7 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+        _call(builder, "prefetch.p0", ir.VoidType(), address, _INDEX(0), _INDEX(2), _INDEX(1))
 
     return types.none(array, types.intp), generate
 
@@ -257,6 +301,9 @@ def _define(operation: Any, instruction: str) -> None:
 load: Any = intrinsic(_load)
 filled_with: Any = intrinsic(_filled_with)
 store: Any = intrinsic(_store)
+load_first: Any = intrinsic(_load_first)
+store_first: Any = intrinsic(_store_first)
+total: Any = intrinsic(_total)
 spread_parts: Any = intrinsic(_spread_parts)
 load_parts: Any = intrinsic(_load_parts)
 store_parts: Any = intrinsic(_store_parts)

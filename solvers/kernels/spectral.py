@@ -11,15 +11,18 @@ from typing import Any
 
 from solvers.core.arrays import Array
 from solvers.kernels.jit import inner, kernel
-from solvers.kernels.lanes import LANES, load, store
+from solvers.kernels.lanes import LANES, load, prefetch, store
 
 _ENTRY = 2 * LANES
+_AHEAD = 32 * _ENTRY
 # Keeps 0 / 0 out of the unused lanes of the last block.
 _TINY = 1e-30
 
 
 @inner
 def _pair(spectrum: Array, at: int) -> tuple[Any, Any]:
+    prefetch(spectrum, at + _AHEAD)
+    prefetch(spectrum, at + _AHEAD + LANES)
     return load(spectrum, at), load(spectrum, at + LANES)
 
 
@@ -28,8 +31,9 @@ def _solution(
     h_re: Any, h_im: Any, t_re: Any, t_im: Any, rhs: Array, at: int, weight: float, regulariser: Any
 ) -> tuple[Any, Any]:
     gain = 1.0 / (weight * (h_re * h_re + h_im * h_im) + regulariser + _TINY)
-    u_re = (load(rhs, at) + weight * (h_re * t_re + h_im * t_im)) * gain
-    u_im = (load(rhs, at + LANES) + weight * (h_re * t_im - h_im * t_re)) * gain
+    r_re, r_im = _pair(rhs, at)
+    u_re = (r_re + weight * (h_re * t_re + h_im * t_im)) * gain
+    u_im = (r_im + weight * (h_re * t_im - h_im * t_re)) * gain
     store(rhs, at, u_re)
     store(rhs, at + LANES, u_im)
     return u_re, u_im
