@@ -5,8 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from solvers.core.arrays import Array
+from solvers.kernels.fft import plan
 from solvers.operators.threads import Threads
-from solvers.operators.transforms import CompiledFourier, LayerFourier, aligned_zeros
+from solvers.operators.transforms import CompiledFourier, LayerFourier, aligned_empty
+
+# So many stay in the cache, with their spectra.
+_BATCH_PIXELS = 2**16
 
 
 def summed_power(pictures: Array) -> Array:
@@ -17,10 +21,13 @@ def summed_power(pictures: Array) -> Array:
         parts = np.fft.rfft2(pictures, norm="ortho").view(np.float32)
         squares = np.einsum("kij,kij->ij", parts, parts).astype(np.float64)
         return np.asarray((squares[:, ::2] + squares[:, 1::2]) * (height * width))
-    transform = LayerFourier(count, (height, width), np.float32)
-    spectra = aligned_zeros(transform.spectrum_shape, np.float32)
-    transform.forward(np.ascontiguousarray(pictures), spectra, Threads())
-    parts = spectra.reshape(transform.blocks, count, height, 2, -1)
-    squares = np.einsum("bkipl,bkipl->bipl", parts, parts).sum(axis=2, dtype=np.float64)
-    rows = np.argsort(CompiledFourier((height, width), np.float32).angles[0])
-    return np.asarray(squares.swapaxes(0, 1).reshape(height, -1)[rows, : width // 2 + 1])
+    batch, total = min(max(_BATCH_PIXELS // (height * width), 1), count), np.zeros((1, 1, 1))
+    transform = LayerFourier(batch, (height, width), np.float32)
+    layers, spectra = (aligned_empty(shape, np.float32) for shape in (transform.shape, transform.spectrum_shape))
+    parts = spectra.reshape(transform.blocks, batch, height, 2, -1)
+    for start in range(0, count, batch):
+        layers[: count - start], layers[count - start :] = pictures[start : start + batch], 0
+        transform.forward(layers, spectra, Threads())
+        total = total + np.einsum("bkipl,bkipl->bipl", parts, parts).reshape(len(parts), height, -1)
+    squares = total.reshape(len(parts), height, 2, -1).sum(axis=2)
+    return np.asarray(squares.swapaxes(0, 1).reshape(height, -1)[plan(height, np.float32).places, : width // 2 + 1])
