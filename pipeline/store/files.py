@@ -7,7 +7,7 @@ import shutil
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Protocol, TypeVar
 
 from pipeline.core.errors import StoreError
@@ -21,6 +21,7 @@ T = TypeVar("T")
 PARTIAL = ".partial"
 """Ends the name of a file that is not whole yet."""
 _GATHERED_BYTES, _GATHERED_FILES = 4 * 2**20, 32
+_OPEN_FILES = 64
 
 
 class Files(Protocol):
@@ -92,11 +93,11 @@ class LocalFiles:
 
     def write(self, entries: Mapping[str, bytes]) -> None:
         def write() -> None:
-            changed: set[str] = set()
-            paths = {self._path(key): data for key, data in entries.items()}
-            for path in paths:
-                changed.update(_make_folder(os.path.dirname(path)))
-            _replace(paths)
+            paths = [(self._path(key), data) for key, data in entries.items()]
+            folders = {os.path.dirname(path) for path, _ in paths}
+            changed = {each for folder in sorted(folders) for each in _make_folder(folder)}
+            for start in range(0, len(paths), _OPEN_FILES):
+                _replace(dict(paths[start : start + _OPEN_FILES]))
             for folder in changed:
                 _flush(folder)
 
@@ -149,14 +150,22 @@ def _make_folder(folder: str) -> list[str]:
 
 
 def _replace(paths: Mapping[str, bytes]) -> None:
-    """All are written before any is flushed, so that the file system records them in one go."""
+    """All are written before any is flushed, so that the file system records them in one go.
+
+    Each is flushed through the descriptor that wrote it, which is sure to learn of a failed write.
+    """
     ending = f".{uuid.uuid4().hex}{PARTIAL}"
     try:
-        for path, data in paths.items():
-            with open(path + ending, "wb") as file:
-                file.write(data)
-        for path in paths:
-            _flush(path + ending)
+        with ExitStack() as opened:
+            descriptors = []
+            for path, data in paths.items():
+                descriptors.append(os.open(path + ending, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666))
+                opened.callback(os.close, descriptors[-1])
+                left = memoryview(data)
+                while left:
+                    left = left[os.write(descriptors[-1], left) :]
+            for descriptor in descriptors:
+                os.fsync(descriptor)
         for path in paths:
             os.replace(path + ending, path)
     except BaseException:
