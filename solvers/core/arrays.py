@@ -43,18 +43,3 @@ class LazyArray(Protocol):
     def shape(self) -> Shape: ...
 
     def __getitem__(self, key: Box, /) -> Array: ...
-
-
-def filled(image: Array) -> Array:
-    """Replace each NaN by the mean of the smallest block around it that holds a value."""
-    missing = np.isnan(image)
-    if not missing.any():
-        return image
-    padded = np.pad(image, [(0, n % 2) for n in image.shape], mode="edge")
-    corners = [padded[tuple(slice(i, None, 2) for i in corner)] for corner in np.ndindex((2,) * image.ndim)]
-    counts = sum((~np.isnan(corner)).astype(image.dtype) for corner in corners)
-    with np.errstate(invalid="ignore"):
-        coarse = filled(np.asarray(sum(np.nan_to_num(corner) for corner in corners) / counts))
-    out = image.copy()
-    out[missing] = coarse[tuple(index // 2 for index in np.nonzero(missing))]
-    return out

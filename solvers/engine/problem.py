@@ -12,13 +12,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from solvers.core.arrays import Array, filled
+from solvers.core.arrays import Array
 from solvers.core.errors import DivergenceError, InputError
 from solvers.core.observation import Observation
 from solvers.core.result import Outcome, Trace
 from solvers.core.settings import Settings
 from solvers.operators.diagonal import Diagonal
 from solvers.operators.domain import domain_of
+from solvers.operators.filters import filled
 from solvers.operators.passband import Passband, passband
 from solvers.operators.threads import Threads
 

@@ -15,7 +15,6 @@ import numpy as np
 from solvers.core.arrays import Array, dot
 from solvers.engine.problem import Problem
 from solvers.kernels import robust
-from solvers.kernels.lanes import LANES
 from solvers.operators.bands import by_bands
 from solvers.operators.differences import Differences, Shrinkage
 
@@ -114,7 +113,7 @@ class LevelSplit(Split):
             rows_of(rhs),
             self.floor,
             self._sources,
-            self._numbers(relaxation, growth, *[self.sky] * LANES),
+            self._numbers(relaxation, growth, self.sky),
         )
         self.threads.run(robust.level_step, len(self.state), *arrays, self._sums)
         return Squares(*self._sums.sum(axis=0).tolist())

@@ -115,7 +115,9 @@ def _forward(work: Work, start: int, sizes: Array, fetched: int) -> None:
         for stage in range(sizes.size - 1):
             size, count = sizes[stage], max(sizes[stage], leaf)
             if at % count == 0:
-                fetched = _pass(work, start + at * step, count, size, sizes[stage + 1], any_bool(False), fetched)
+                fetched = _pass(
+                    work, start + at * step, count, size, sizes[stage + 1], any_bool(False), fetched
+                )
 
 
 @outlined

@@ -42,7 +42,9 @@ def _weighted_sum(source: Array, starts: Array, shift: int, taps: Array, out: Ar
 
 
 @outlined
-def _four_sums(source: Array, starts: Array, shift: int, taps: Array, width: int, out: Array, at: int) -> None:
+def _four_sums(
+    source: Array, starts: Array, shift: int, taps: Array, width: int, out: Array, at: int
+) -> None:
     """`_weighted_sum` for four rows in a row, into those of `out`. Each value is loaded once for all."""
     pitch, last = out.shape[1], taps.size - 1
     for start in range(0, width, LANES):

@@ -119,6 +119,16 @@ def _store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
     return types.none(array, types.intp, types.intp, value), generate
 
 
+def _only_first(_: Any, value: Any, count: Any) -> Any:
+    """`only_first(value, count)`: so many lanes, and then zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zeros = ir.Constant(values[0].type, [0.0] * LANES)
+        return builder.select(_first_lanes(builder, values[1]), values[0], zeros)
+
+    return value(value, types.intp), generate
+
+
 def _total(_: Any, value: Any) -> Any:
     """`total(value)`: the sum of the lanes."""
 
@@ -303,6 +313,7 @@ filled_with: Any = intrinsic(_filled_with)
 store: Any = intrinsic(_store)
 load_first: Any = intrinsic(_load_first)
 store_first: Any = intrinsic(_store_first)
+only_first: Any = intrinsic(_only_first)
 total: Any = intrinsic(_total)
 spread_parts: Any = intrinsic(_spread_parts)
 load_parts: Any = intrinsic(_load_parts)

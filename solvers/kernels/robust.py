@@ -11,7 +11,16 @@ from typing import Any
 
 from solvers.core.arrays import Array
 from solvers.kernels.jit import any_int, inner, kernel
-from solvers.kernels.lanes import LANES, filled_with, load_first, prefetch, store_first, total, where_less
+from solvers.kernels.lanes import (
+    LANES,
+    filled_with,
+    load_first,
+    only_first,
+    prefetch,
+    store_first,
+    total,
+    where_less,
+)
 
 
 @inner
@@ -138,18 +147,18 @@ def level_step(
 ) -> None:
     """One step of the split `s = u`, as `differences.split_step` takes it for `y = Ku`.
 
-    `numbers` holds threshold, relaxation, rescale, penalty, and then the sky in a whole vector. `floors` is a
-    single row, or has one for each of `sources`.
+    `numbers` holds threshold, relaxation, rescale, penalty and sky. `floors` is a single row, or has one for
+    each of `sources`.
     `sums[row]` gets the sums of squares of `u - s`, of `u - sky`, of the change in `s`, and of `b`.
     """
     (whole, rest), zero = divmod(state.shape[1], LANES), filled_with(state, 0)
     values = numbers[0], numbers[1], numbers[2], numbers[3]
-    sky, last_sky = zero + numbers[4], load_first(numbers, 4, rest)
+    sky = zero + numbers[4]
     for row in range(first, last):
         rows = image[row], state[row], rhs[row], floors[sources[row] % len(floors)]
         squares = zero, zero, zero, zero
         for j in range(0, whole * LANES, LANES):
             squares = _level(rows, j, any_int(LANES), values, sky, squares)
-        squares = _level(rows, whole * LANES, rest, values, last_sky, squares)
+        squares = _level(rows, whole * LANES, rest, values, only_first(sky, rest), squares)
         for k in range(4):
             sums[row, k] = total(squares[k])

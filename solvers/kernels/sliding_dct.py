@@ -88,7 +88,11 @@ def _overlapped(before: Any, values: Any) -> Any:
     """The sum at each pixel, of the rows of the blocks that begin in this vector and in the one `before`."""
     a, b = unpacked(before), unpacked(values)
     near = b[0] + shifted(a[1], b[1], 1) + (shifted(a[2], b[2], 2) + shifted(a[3], b[3], 3))
-    return near + (shifted(a[4], b[4], 4) + shifted(a[5], b[5], 5)) + (shifted(a[6], b[6], 6) + shifted(a[7], b[7], 7))
+    return (
+        near
+        + (shifted(a[4], b[4], 4) + shifted(a[5], b[5], 5))
+        + (shifted(a[6], b[6], 6) + shifted(a[7], b[7], 7))
+    )
 
 
 @kernel

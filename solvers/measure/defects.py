@@ -17,11 +17,11 @@ from functools import partial
 
 import numpy as np
 
-from solvers.core.arrays import Array, filled
+from solvers.core.arrays import Array
 from solvers.core.psf import kept_by_psf
 from solvers.kernels.statistics import mark_too_sharp
 from solvers.measure import local
-from solvers.operators.filters import writable
+from solvers.operators.filters import filled, writable
 
 _STEPS = ((0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0))
 # Whatever the PSF is said to be, a star as narrow as a Gaussian of FWHM 1.6 is never a defect.

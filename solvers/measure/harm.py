@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from solvers.core.arrays import Array, Box, fast_shape, filled
+from solvers.core.arrays import Array, Box, fast_shape
 from solvers.core.observation import Observation
 from solvers.core.psf import equivalent_sigmas
 from solvers.core.result import Harm, Outcome
@@ -15,6 +15,7 @@ from solvers.measure.floor import local_floor, reach_sides
 from solvers.measure.noise.bands import Powers, mean_power, powers_of
 from solvers.measure.sampling import boxes_of
 from solvers.operators.domain import kept_domain
+from solvers.operators.filters import filled
 from solvers.operators.threads import Threads
 
 # In deviations of the input's quiet parts: how deep a pit is, and how high a source.

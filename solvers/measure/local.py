@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.core.arrays import Array, filled
+from solvers.core.arrays import Array
 from solvers.kernels import statistics
 from solvers.operators import filters
 
@@ -46,7 +46,16 @@ def smoothed_where(values: Array, known: Array, sigmas: Sequence[float] | Array 
     if known.all():
         return smoothed(values, sigmas)
     share = smoothed(known.astype(values.dtype), sigmas)
-    return smoothed(np.where(known, values, 0), sigmas) / np.maximum(share, 0.25)
+    return np.asarray(
+        np.divide(smoothed(_only(known, values), sigmas), share.clip(0.25, np.inf, share), out=share)
+    )
+
+
+def _only(known: Array, values: Array) -> Array:
+    """With zeros elsewhere. Where few are unknown, this is several times as fast as `np.where`."""
+    values = values.copy()
+    values[~known] = 0
+    return values
 
 
 def continued(image: Array) -> Array:
@@ -54,10 +63,13 @@ def continued(image: Array) -> Array:
     known = np.isfinite(image)
     if known.all():
         return image
-    values, share, guess = np.where(known, image, 0), known.astype(image.dtype), filled(image)
+    values, share, gaps = _only(known, image), known.astype(image.dtype), np.flatnonzero(~known)
+    guess = filters.filled(image).take(gaps)
     for sigma in (6.0, 1.5):
-        guess = (smoothed(values, sigma) + 1e-3 * guess) / (smoothed(share, sigma) + 1e-3)
-    return np.where(known, image, guess)
+        total, count = (smoothed(each, sigma).take(gaps) for each in (values, share))
+        guess = (total + 1e-3 * guess) / (count + 1e-3)
+    values.put(gaps, guess)
+    return values
 
 
 def noise_gain(sigmas: Sequence[float] | Array) -> float:

@@ -15,13 +15,14 @@ import numpy as np
 from numpy import fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from solvers.core.arrays import Array, fast_shape, filled
+from solvers.core.arrays import Array, fast_shape
 from solvers.core.observation import Observation
 from solvers.core.psf import core_widths, in_focus, kept_by_psf, narrowed
 from solvers.kernels.statistics import rise
 from solvers.measure.noise import Noise, noise_of
 from solvers.measure.patches import Patches, frame_patches, planes_of
 from solvers.measure.spectrum import mtf_squared
+from solvers.operators.filters import filled
 from solvers.operators.periodogram import summed_power
 
 _SCALES = np.linspace(1, 0.4, 21)
@@ -44,7 +45,9 @@ def psf_scale(found: Patches, noise: Noise) -> float:
     patches, psf = found.sound, in_focus(found.psf)
     if not patches:
         return 1.0
-    side = min(*fast_shape((max(48, 5 * max(core_widths(psf))),)), 128, *(n - 2 for n in patches[0].shape[-2:]))
+    side = min(
+        *fast_shape((max(48, 5 * max(core_widths(psf))),)), 128, *(n - 2 for n in patches[0].shape[-2:])
+    )
     power, count = _mean_spectrum(patches, _window(side)) if side >= 16 else (psf, 0)
     if not count:
         return 1.0
@@ -123,7 +126,9 @@ def _mean_spectrum(patches: Sequence[Array], window: Array) -> tuple[Array, int]
         unit = float(np.abs(curvature).max()) or 1.0
         curvature = np.asarray(curvature / unit, np.float32)
         counts = (math.ceil(per_side * (n - side) / side) + 1 for n in curvature.shape)
-        at = np.ix_(*(np.linspace(0, n - side, k).astype(int) for n, k in zip(curvature.shape, counts, strict=True)))
+        at = np.ix_(
+            *(np.linspace(0, n - side, k).astype(int) for n, k in zip(curvature.shape, counts, strict=True))
+        )
         curvatures = sliding_window_view(curvature, window.shape)[at].reshape(-1, side, side)
         if whole is not plane:
             # A filled pixel is a spike of its own where the scene curves.

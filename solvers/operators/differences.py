@@ -34,7 +34,9 @@ class Taps(NamedTuple):
 class Differences:
     """An operator `K` from images to fields of components, with `KᵀK = (DᵀD) ** order`."""
 
-    def __init__(self, domain: Domain, components: list[Component], order: int, is_whole: bool = False) -> None:
+    def __init__(
+        self, domain: Domain, components: list[Component], order: int, is_whole: bool = False
+    ) -> None:
         """`is_whole` says that they are the forward gradient or the Hessian."""
         self.domain, self.components, self.order, self.is_whole = domain, components, order, is_whole
         missing = 3 - len(domain.shape)
@@ -200,7 +202,9 @@ class Shrinkage:
 def gradient(domain: Domain, spacing: tuple[float, ...], backward: bool = False) -> Differences:
     """First differences along each axis, divided by its spacing."""
     signs = -1 if backward else 1
-    return Differences(domain, [_difference(spacing, axis, signs) for axis in range(len(spacing))], 1, not backward)
+    return Differences(
+        domain, [_difference(spacing, axis, signs) for axis in range(len(spacing))], 1, not backward
+    )
 
 
 def hessian(domain: Domain, spacing: tuple[float, ...]) -> Differences:

@@ -10,6 +10,7 @@ import numpy as np
 
 from solvers.core.arrays import Array
 from solvers.kernels import filters as kernels
+from solvers.kernels import holes
 from solvers.kernels.lanes import LANES
 
 
@@ -85,3 +86,14 @@ def _transposed(values: Array) -> Array:
     out = np.empty((*depth, width, height), values.dtype)
     kernels.transposed(writable(values).reshape(-1, height, width), out.reshape(-1, width, height))
     return out
+
+
+def filled(image: Array) -> Array:
+    """Replace each NaN by the mean of the smallest block around it that holds a value."""
+    if image.size == 1 or not np.isnan(image).any():
+        return image
+    fine = writable(image).reshape(-1, *image.shape[-2:])
+    coarse, out = np.empty([(n + 1) // 2 for n in fine.shape], fine.dtype), np.empty_like(fine)
+    holes.halve(fine, coarse)
+    holes.fill(fine, filled(coarse), out)
+    return out.reshape(image.shape)

@@ -23,11 +23,15 @@ def summed_power(pictures: Array) -> Array:
         return np.asarray((squares[:, ::2] + squares[:, 1::2]) * (height * width))
     batch, total = min(max(_BATCH_PIXELS // (height * width), 1), count), np.zeros((1, 1, 1))
     transform = LayerFourier(batch, (height, width), np.float32)
-    layers, spectra = (aligned_empty(shape, np.float32) for shape in (transform.shape, transform.spectrum_shape))
+    layers, spectra = (
+        aligned_empty(shape, np.float32) for shape in (transform.shape, transform.spectrum_shape)
+    )
     parts = spectra.reshape(transform.blocks, batch, height, 2, -1)
     for start in range(0, count, batch):
         layers[: count - start], layers[count - start :] = pictures[start : start + batch], 0
         transform.forward(layers, spectra, Threads())
         total = total + np.einsum("bkipl,bkipl->bipl", parts, parts).reshape(len(parts), height, -1)
     squares = total.reshape(len(parts), height, 2, -1).sum(axis=2)
-    return np.asarray(squares.swapaxes(0, 1).reshape(height, -1)[plan(height, np.float32).places, : width // 2 + 1])
+    return np.asarray(
+        squares.swapaxes(0, 1).reshape(height, -1)[plan(height, np.float32).places, : width // 2 + 1]
+    )

@@ -10,13 +10,15 @@ import numpy as np
 from solvers.core.arrays import Array
 from solvers.kernels import stamps
 from solvers.kernels.lanes import LANES
-from solvers.operators.blur import Convolution
+from solvers.operators.blur import Blur, Convolution
 from solvers.operators.domain import Domain
 from solvers.operators.filters import correlated
+from solvers.operators.grid import Grid
 from solvers.operators.threads import Threads
+from solvers.operators.transforms import aligned_zeros
 
 # A blur by FFT costs about as much as stamps that cover the grid this many times.
-_STAMPS_PER_FFT = 30
+_STAMPS_PER_FFT = 18
 # Runs are made of pieces this long, on which loops vectorise.
 _PIECE = 4 * LANES
 
@@ -36,10 +38,12 @@ class Stamped:
 
     def __init__(self, domain: Domain, places: Array, stamp: Array) -> None:
         corners = np.transpose(np.unravel_index(places, domain.shape)) - np.array(stamp.shape) // 2
-        padded = np.pad(stamp, [(0, 0), (0, -stamp.shape[1] % LANES)]).astype(domain.dtype)
-        self._where = padded, np.ascontiguousarray(corners % domain.shape)
-        self._image = domain.zeros()
-        stamps.scatter(np.ones_like(padded), self._where[1], np.ones(len(places), domain.dtype), self._image)
+        self._spare, self._corners = -stamp.shape[1] % LANES, np.ascontiguousarray(corners % domain.shape)
+        self._stamp = aligned_zeros((len(stamp) + 1, stamp.shape[1] + self._spare), domain.dtype)
+        self._stamp[1:, : stamp.shape[1]] = 1
+        self._image, self.runs = domain.zeros(), np.array([[0, 0]])
+        self(np.ones(len(places), domain.dtype))
+        self._stamp[1:, : stamp.shape[1]] = stamp
         pieces = np.arange(0, domain.size, _PIECE)
         is_reached = np.maximum.reduceat(self._image.ravel(), pieces) > 0
         changes = np.flatnonzero(np.diff(is_reached, prepend=False, append=False))
@@ -47,28 +51,34 @@ class Stamped:
 
     def __call__(self, values: Array) -> Array:
         stamps.clear(self.runs, self._image.ravel())
-        stamps.scatter(*self._where, values, self._image)
+        stamps.scatter(self._stamp, self._spare, self._corners, values, self._image)
         return self._image
 
     def adjoint(self, image: Array) -> Array:
-        values = np.empty(len(self._where[1]), image.dtype)
-        stamps.gather(*self._where, image, np.empty(LANES, image.dtype), values)
+        values = np.empty(len(self._corners), image.dtype)
+        stamps.gather(self._stamp, self._corners, image, values)
         return values
 
 
 class Convolved:
     """Blurs the whole grid."""
 
-    def __init__(self, domain: Domain, places: Array, taps: Sequence[Array], threads: Threads) -> None:
-        self._blur, self._places, self._taps, self._threads = domain.blur, places, taps, threads
-        self._scene, self.runs = domain.zeros(), np.array([[0, domain.size]])
+    def __init__(
+        self, grid: Grid, blur: Blur, places: Array, taps: Sequence[Array], threads: Threads
+    ) -> None:
+        """There may be no `taps`."""
+        self._blur, self._places, self._taps, self._threads = blur, places, taps, threads
+        self._scene, self.runs = grid.zeros(), np.array([[0, grid.size]])
 
     def __call__(self, values: Array) -> Array:
         self._scene.put(self._places, values)
-        return self._blur(correlated(self._scene, self._taps), self._threads)
+        return self._blur(self._filtered(self._scene), self._threads)
 
     def adjoint(self, image: Array) -> Array:
-        return correlated(self._blur(image, self._threads, adjoint=True), self._taps).take(self._places)
+        return self._filtered(self._blur(image, self._threads, adjoint=True)).take(self._places)
+
+    def _filtered(self, image: Array) -> Array:
+        return correlated(image, self._taps) if self._taps else image
 
 
 def point_blur(domain: Domain, places: Array, taps: Sequence[Array], threads: Threads) -> PointBlur:
@@ -76,11 +86,12 @@ def point_blur(domain: Domain, places: Array, taps: Sequence[Array], threads: Th
 
     `places` are flat indices on the grid.
     """
-    if domain.boundary == "open" and isinstance(domain.blur, Convolution) and len(taps) == 2:
-        stamp = correlated(np.pad(domain.psf, [(len(each) // 2,) * 2 for each in taps]), taps)
-        if (
-            stamp.shape[1] + LANES <= domain.shape[1]
-            and places.size * stamp.size < _STAMPS_PER_FFT * domain.size
-        ):
-            return Stamped(domain, places, stamp)
-    return Convolved(domain, places, taps, threads)
+    if not (domain.boundary == "open" and isinstance(domain.blur, Convolution) and len(taps) == 2):
+        return Convolved(domain, domain.blur, places, taps, threads)
+    stamp = correlated(np.pad(domain.psf, [(len(each) // 2,) * 2 for each in taps]), taps)
+    fits = len(stamp) <= domain.shape[0] and stamp.shape[1] + LANES <= domain.shape[1]
+    if fits and places.size * stamp.size < _STAMPS_PER_FFT * domain.size:
+        return Stamped(domain, places, stamp)
+    return Convolved(
+        domain, Convolution(Grid(domain.shape, stamp, "periodic", domain.dtype)), places, (), threads
+    )

@@ -153,10 +153,14 @@ def _unevenness(powers: Powers, law: Array) -> float:
 
 def _flattest(powers: Powers, law: ShotNoise, step: float) -> float:
     """The deviation of the finest detail where there is least of it, over what `law` says."""
-    planes = (powers.planes.astype(np.float64) - powers.origin) / powers.span
-    detail = np.diff(np.diff(planes, 2, axis=1), 2, axis=2).astype(np.float32)
-    squares = detail * detail / law.at(planes[:, 1:-1, 1:-1].astype(np.float32)) / 36
-    squares = np.sort(squares[squares > 0])
+    planes, span = powers.planes, powers.span
+    squares = np.asarray(np.diff(np.diff(planes, 2, axis=1), 2, axis=2) / (6 * span), np.float32)
+    squares *= squares
+    squares /= law.at(np.asarray((planes[:, 1:-1, 1:-1] - powers.origin) / span, np.float32))
+    # NaN would slow the sort.
+    squares = np.fmax(squares, 0, out=squares).ravel()
+    squares.sort()
+    squares = squares[squares.searchsorted(np.float32(0), "right") :]
     if not squares.size:
         return 1.0
     # Of a normal deviate's sizes, a quarter are under 0.319, and those under 2 have an rms of 0.88.

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.core.arrays import Array, filled
+from solvers.core.arrays import Array
 from solvers.core.psf import equivalent_sigmas
 from solvers.engine.problem import Problem
 from solvers.measure import local
 from solvers.measure.floor import local_floor, reach_sides
 from solvers.methods.auto.settings import AutoSettings
 from solvers.operators.bands import by_bands
+from solvers.operators.filters import filled
 
 # The local power at the PSF's scale, over the noise's, from which detail begins to count and counts in full.
 # Pure noise passes the first at one pixel in fifty, and never reaches the second.
@@ -38,6 +39,8 @@ class Maps:
     floor: Array
     detail: Array
     """From 0 where the frame shows only noise to 1 where it surely shows more."""
+    guesses: Array
+    """For the pixels that are not fitted, in a row."""
     widths: tuple[float, ...]
     """The PSF's `equivalent_sigmas`."""
     correlation: float
@@ -68,6 +71,7 @@ def maps_for(problem: Problem, settings: AutoSettings, saturated: Array) -> Maps
         saturated,
         floor.astype(pixels.dtype, copy=False),
         _detail(pixels, noise, widths),
+        pixels[~problem.used],
         widths,
         correlation,
     )

@@ -84,7 +84,8 @@ def piloted(problem: Problem, settings: AutoSettings, maps: Maps) -> Piloted:
     # The pilots start far from the data, where a knee would only slow them.
     loss = Huber(problem, np.where(maps.saturated, *np.array([-1, 1e30], domain.dtype)), maps.weights)
     solver = _solver(problem, settings, maps, operators, loss)
-    solver.image[domain.window] = local.continued(problem.data[domain.window])
+    solver.image[domain.window] = problem.data[domain.window]
+    solver.image[domain.window][~problem.used] = maps.guesses
     variance, weights = model_variance(problem, settings, maps, solver.image[domain.window]), {}
     variance += maps.variance
     domain.bridge(solver.image)
