@@ -100,22 +100,34 @@ class VaryingBlur:
         return [convolution(Grid(self.grid.shape, each, boundary, self.grid.dtype)) for each in self._kernels]
 
     def __call__(self, image: Array, threads: Threads, adjoint: bool = False) -> Array:
-        image, parts = (
-            np.ascontiguousarray(image, self.grid.dtype),
-            zip(self._blurs, self._weights, strict=True),
-        )
-        if adjoint or self.grid.boundary == "reflexive":
-            out = self._mean(image, threads, adjoint)
-            for blur, weights in parts:
-                out += weights * blur(image, threads, True) if adjoint else blur(weights * image, threads)
-            return out
-        # The parts are summed as spectra, which saves an inverse transform for each.
+        image = np.ascontiguousarray(image, self.grid.dtype)
+        if self.grid.boundary != "reflexive":
+            return self._gathered(image, threads) if adjoint else self._spread(image, threads)
+        out = self._mean(image, threads, adjoint)
+        for blur, weights in zip(self._blurs, self._weights, strict=True):
+            out += weights * blur(image, threads, True) if adjoint else blur(weights * image, threads)
+        return out
+
+    def _spread(self, image: Array, threads: Threads) -> Array:
+        """The parts are summed as spectra, which saves an inverse transform for each."""
         transform, out = self.grid.transform, self.grid.zeros()
         total = transform.of(image, threads)
         threads.run(spectral.multiply, transform.blocks, total, self.transfer, 1.0)
-        for blur, weights in parts:
-            spectrum = transform.of(weights * image, threads)
+        for blur, weights in zip(self._blurs, self._weights, strict=True):
+            spectrum = transform.of(np.multiply(weights, image, out=out), threads)
             threads.run(spectral.multiply, transform.blocks, spectrum, blur.transfer, 1.0)
             total += spectrum
         transform.inverse(total, out, threads)
+        return out
+
+    def _gathered(self, image: Array, threads: Threads) -> Array:
+        """The parts share one forward transform."""
+        transform, out, part = self.grid.transform, self.grid.zeros(), self.grid.zeros()
+        whole, spectrum = transform.of(image, threads), transform.empty()
+        for blur, weights in zip([self._mean, *self._blurs], [1, *self._weights], strict=True):
+            spectrum[...] = whole
+            threads.run(spectral.multiply, transform.blocks, spectrum, blur.transfer, -1.0)
+            transform.inverse(spectrum, part, threads)
+            part *= weights
+            out += part
         return out
