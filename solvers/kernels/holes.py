@@ -13,7 +13,7 @@ def _add(total: float, count: float, value: float) -> tuple[float, float]:
 
 @kernel
 def halve(image: Array, out: Array) -> None:
-    """The mean of the values in each block of side 2, or NaN. A last odd layer counts twice."""
+    """The mean of the values in each block of side 2, or NaN."""
     depth, height, width = image.shape
     for z in range(out.shape[0]):
         for y in range(out.shape[1]):

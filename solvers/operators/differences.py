@@ -162,7 +162,8 @@ class Shrinkage:
         self._weights += 1
         self._parts, shape = (0,) * components, operator.domain.shape
         self._kernel: Callable[..., None] = kernels.split_step
-        self._shape, self._stencil = operator.volume, (*operator.forward, *operator.adjoint, operator.wrap)
+        self._shape = operator.volume
+        self._stencil: tuple[Any, ...] = (*operator.forward, *operator.adjoint, operator.wrap)
         if operator.is_whole and operator.wrap and len(shape) == 2 and shape[1] >= planes.LEAST_WIDTH:
             factors = [[max(part.values())] * LANES for part in operator.components]
             inside = np.arange(vectors * LANES) < shape[1]

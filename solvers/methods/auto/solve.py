@@ -163,7 +163,7 @@ def _weights(
     """
     sigma, share = problem.noise / problem.scale, settings.adaptive or 0
     numbers = 1 / (sigma * maps.correlation), -math.log(_LEFT), _ROUGHER[order], maps.correlation
-    arrays = (each.ravel() for each in (mean, variance, maps.variance, maps.detail))
+    arrays = mean.reshape(-1, copy=False), variance.ravel(), maps.variance.ravel(), maps.detail.ravel()
     prior_weights(*arrays, np.array(numbers, mean.dtype))
     if share != 1:
         by_bands(lambda w, noise: w**share * (noise / sigma**2) ** (1 - share), mean, maps.variance, out=mean)

@@ -8,8 +8,9 @@ from solvers import Frame
 from solvers.core.settings import Settings
 from solvers.engine.problem import Problem
 from solvers.engine.splits import DifferenceSplit
-from solvers.kernels import pointwise, spectral, toeplitz
+from solvers.kernels import pointwise, robust, spectral, toeplitz
 from solvers.kernels.lanes import LANES
+from solvers.kernels.weights import prior_weights
 from solvers.operators.differences import gradient, hessian
 from tests.solvers.matrices import BOUNDARIES, gradient_matrices, hessian_matrices
 
@@ -39,7 +40,11 @@ def squares(values):
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
-@pytest.mark.parametrize("shape", [(131, 21), (1, 9), (9, 1), (3, 4, 17), (4, 70), (3, 16)], ids=str)
+@pytest.mark.parametrize(
+    "shape",
+    [(131, 21), (1, 9), (9, 1), (3, 4, 17), (4, 70), (3, 16), (1, 32), (2, 49), (131, 35), (3, 64)],
+    ids=str,
+)
 @pytest.mark.parametrize(("build", "twin"), [(gradient, gradient_matrices), (hessian, hessian_matrices)])
 def test_split_step(boundary, shape, build, twin, dtype, draw, same):
     # With a PSF of one pixel and a fast size, an open grid is the frame itself.
@@ -63,6 +68,28 @@ def test_split_step(boundary, shape, build, twin, dtype, draw, same):
         d, penalty = d / growth, penalty * growth
         expected += penalty * sum(matrix.T @ part for matrix, part in zip(matrices, y - d, strict=True))
         same(rhs.ravel() / 10, expected / 10)
+
+
+@pytest.mark.parametrize("build", [gradient, hessian])
+def test_a_planes_own_kernel_takes_the_general_ones_step(build, dtype, draw, same):
+    pixels = draw(140, 121)
+    pixels[30:70, 20:75] = np.nan
+    settings = Settings(sigma=1, dtype=dtype, spacing=(1.7, 1))
+    problem = Problem(Frame(pixels, np.ones((5, 4))), settings)
+    own, general = (build(problem.domain, problem.spacing) for _ in range(2))
+    general.is_whole = False
+    splits, weights = (
+        [DifferenceSplit(problem, each, 3.0, 2.0) for each in (own, general)],
+        abs(draw(140, 121)),
+    )
+    assert problem.void is not None
+    for growth in (1.0, 1.5, 1.0):
+        image, found = draw(*problem.domain.shape), [problem.domain.zeros() for _ in splits]
+        for split in splits:
+            split.weigh(weights)
+        sums = [split.step(image, rhs, RELAXATION, growth) for split, rhs in zip(splits, found, strict=True)]
+        same(*sums)
+        same(found[0] / 100, found[1] / 100)
 
 
 def as_complex(spectrum):
@@ -144,6 +171,45 @@ def test_multiply(sign, draw, same):
     same(as_complex(spectrum), expected)
 
 
+@pytest.mark.parametrize("with_adjoint", [False, True])
+def test_invert(with_adjoint, draw, same):
+    out, spectrum, transfer = draw(3, 3, ROWS, 2, LANES)
+    spectral.invert(0, 3, out, spectrum, transfer, 0.3, with_adjoint)
+    h = as_complex(transfer)
+    same(as_complex(out), as_complex(spectrum) * h.conj() ** with_adjoint / (abs(h) ** 2 + 0.3))
+
+
+@pytest.mark.parametrize("columns", [5, 16, 37])
+@pytest.mark.parametrize("rescale", [1.0, RESCALE])
+def test_hubers_advance_and_reflect(columns, rescale, dtype, draw, same):
+    residual, state, data, weights, knees = draw(5, ROWS, columns)
+    weights, sums = abs(weights), np.zeros((ROWS, 5))
+    data[1, 3:9] = data[4, -1] = np.nan
+    arrays, strength = (data, weights, knees, np.arange(ROWS)), STRENGTH * weights.astype(float)
+
+    def prox(v):
+        squared = (v + strength * data) / (1 + strength)
+        bent = np.where(abs(squared - data) <= knees, squared, v - strength * knees * np.sign(v - data))
+        return np.where(np.isnan(data), v, np.where(knees < 0, np.maximum(squared, v), bent))
+
+    step = residual - (state - prox(state))
+    v = state + RELAXATION * step
+    robust.advance(0, ROWS, residual, state, *arrays, np.array([STRENGTH, RELAXATION], dtype), sums)
+    same(state, v)
+    same(sums[:, [0, 4]].T, [squares(step), squares(step * np.isnan(data))])
+    x = prox(v)
+    robust.reflect(0, ROWS, residual, state, *arrays, np.array([STRENGTH, rescale], dtype), sums)
+    same([state, residual], [x + rescale * (v - x), x - rescale * (v - x)])
+    same(sums[:, 2], squares(v - x))
+
+
+def test_prior_weights(dtype, draw):
+    (mean, variance, noise), detail = abs(draw(3, 50)), np.linspace(0, 1, 50, dtype=dtype)
+    expected = 2 / (np.exp(detail) / np.sqrt(variance + 1.25 * noise) + 0.8 * mean / (variance + noise / 2))
+    prior_weights(mean, variance, noise, detail, np.array([2, 1, 0.8, 1.5], dtype))
+    np.testing.assert_allclose(mean, expected, rtol=1e-6)
+
+
 @pytest.mark.parametrize("noise", ["gaussian", "poisson"])
 def test_advance_and_reflect(noise, dtype, draw, same):
     blurred, state, data, weights = draw(), 3 * draw(), abs(draw()), abs(draw())
@@ -187,7 +253,7 @@ def test_level_step(dtype, draw, same):
     s = prox(v)
     expected = rhs + penalty * (s - RESCALE * (v - s))
     numbers = np.array([threshold, RELAXATION, RESCALE, penalty, sky], dtype)
-    pointwise.level_step(
+    robust.level_step(
         0, ROWS, image, state, rhs, floor[::-1].copy(), np.arange(ROWS)[::-1].copy(), numbers, sums
     )
     same([state, rhs], [s + RESCALE * (v - s), expected])

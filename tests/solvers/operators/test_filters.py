@@ -46,6 +46,20 @@ def test_running_median(shape, has_ties):
             assert (filters.running_median(values, axis, reach) == expected).all()
 
 
+@pytest.mark.parametrize("shape", SHAPES[1:])
+@pytest.mark.parametrize("share", [0.1, 0.7])
+def test_a_hole_gets_the_mean_of_the_smallest_block_with_values(shape, share):
+    values = noise(shape)
+    values[np.random.default_rng(1).random(shape) < share] = np.nan
+    expected, means, side = values.copy(), values, 1
+    while np.isnan(expected).any():
+        even = np.pad(means, [(0, n % 2) for n in means.shape], constant_values=np.nan)
+        blocks = np.ma.masked_invalid(even).reshape([k for n in even.shape for k in (n // 2, 2)])
+        means, side = blocks.mean(axis=tuple(range(1, blocks.ndim, 2))).filled(np.nan), 2 * side
+        expected = np.where(np.isnan(expected), means[tuple(np.indices(shape) // side)], expected)
+    np.testing.assert_allclose(filters.filled(values), expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("shape", [(128, 160), (180, 140), (12, 20)])
 def test_a_bank_gives_every_so_many_pixels_of_each_filtered_picture(shape):
     pictures, steps = noise((2, *shape)), (4, 2, 1)
@@ -58,7 +72,7 @@ def test_a_bank_gives_every_so_many_pixels_of_each_filtered_picture(shape):
 
 
 @pytest.mark.parametrize(
-    "shape", [(0, 48, 48), (1, 48, 48), (7, 75, 75), (3, 55, 55), (5, 16, 16), (2, 128, 60)]
+    "shape", [(0, 48, 48), (1, 48, 48), (7, 75, 75), (3, 55, 55), (5, 16, 16), (2, 128, 60), (61, 48, 48)]
 )
 def test_summed_power(shape):
     expected = np.sum(np.abs(np.fft.rfft2(noise(shape).astype("f8"))) ** 2, axis=0)

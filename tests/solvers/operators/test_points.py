@@ -17,9 +17,10 @@ def test_the_blur_and_its_adjoint(psf_shape, count, kind):
     random = np.random.default_rng(0)
     psf = random.random(psf_shape)
     domain = Domain((50, 61), psf / psf.sum(), "open", "float64")
-    # The taps are mirrored at the grid's edge, where no stamp's are.
-    inner = np.arange(domain.size).reshape(domain.shape)[1:-1, 2:-2]
-    places, values = np.sort(random.choice(inner.ravel(), count, replace=False)), random.normal(size=count)
+    # In threes side by side, as the pixels of a star are, and at the grid's edges too.
+    firsts = random.choice(domain.size, count // 3, replace=False)
+    places = np.unique((firsts[:, np.newaxis] + np.arange(3)) % domain.size)
+    values = random.normal(size=len(places))
     blur, scene = point_blur(domain, places, TAPS, Threads()), np.zeros(domain.shape)
     assert isinstance(blur, kind)
     scene.put(places, values)
