@@ -242,6 +242,8 @@ def sizes(
                         v = load(work, (c + 1) * pitch + j)
                         total = total + load(counted, j * components + c * LANES) * v * v
                     store(squares, j, total)
+                    prefetch(image, (z * image.shape[1] + y + 2) * row.size + j)
+                    prefetch(row, row.size + j)
                 for j in range(row.size):
                     row[j] = np.sqrt(squares[j])
 

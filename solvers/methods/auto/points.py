@@ -66,7 +66,7 @@ def fit_points(
     steps: int,
 ) -> Array:
     """`p`, from a positive `start`. `blob` holds the taps of `T` along each axis."""
-    domain, places = problem.domain, np.flatnonzero(start)
+    domain, places = problem.domain, np.flatnonzero(start != 0)
     if not places.size:
         return start
     blur = point_blur(domain, places, blob, problem.threads)
