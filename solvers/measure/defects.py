@@ -117,6 +117,8 @@ def _spikes(image: Array, valid: Array, psf: Array, step: float, saturated: Arra
             break
         found |= new
         _patch(pixels, new)
+    if found.any():
+        found |= _dropouts(image, found, noise)
     # A bad line may be faint in each pixel, and plain along its length.
     for axis, across in ((-2, (0, 1)), (-1, (1, 0))):
         if image.shape[axis] > 2 * local.BLOCK:
@@ -132,6 +134,26 @@ def _spikes(image: Array, valid: Array, psf: Array, step: float, saturated: Arra
                 found |= line & test(local.median(pixels, sides), least)
             if found.any():
                 _complete_lines(np.moveaxis(found, axis, -1), np.moveaxis(valid, axis, -1))
+    return found
+
+
+def _dropouts(image: Array, spikes: Array, noise: Array) -> Array:
+    """The pixels beside spikes that lie far under both their neighbours along a row or a column.
+
+    A dropout in a bright star makes the sound pixels around it look too sharp, and would be fitted alone.
+    """
+    found, (height, width) = np.zeros(spikes.shape, bool), spikes.shape[-2:]
+    *planes, y, x = np.nonzero(spikes)
+    for down, across in ((0, 1), (0, -1), (1, 0), (-1, 0)):
+        here, beyond = (
+            (*planes, (y + k * down).clip(0, height - 1), (x + k * across).clip(0, width - 1)) for k in (1, 2)
+        )
+        blocks = (
+            np.minimum(at // local.BLOCK, n - 1) for at, n in zip((y, x), noise.shape[-2:], strict=True)
+        )
+        rim = np.minimum(image[(*planes, y, x)], image[beyond])
+        is_deep = rim - image[here] > _SIGMAS * noise[(*planes, *blocks)]
+        found[tuple(at[is_deep] for at in here)] = True
     return found
 
 

@@ -54,6 +54,13 @@ def test_a_clipped_top_is_saturation_and_no_fill():
     assert not found.left_out.any()
 
 
+def test_dropouts_in_a_stars_core_are_left_out_with_the_pixels_that_they_make_too_sharp():
+    y, x = np.indices((64, 64))
+    counts = np.random.default_rng(0).poisson(1000 + 8e4 / (1 + ((y - 32.4) ** 2 + (x - 32.5) ** 2) / 8) ** 3)
+    found = find_defects(counts % 2.0**16, psf_models.moffat(2.5)).spikes
+    assert found[counts >= 2**16].all() and not found[counts < 10_000].any()
+
+
 def test_they_are_left_out_of_the_fit_unless_that_is_switched_off():
     case = fields.crossed(fields.cells, fields.none, 0)
     spoilt = case.observed.copy()

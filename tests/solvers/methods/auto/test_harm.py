@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from scipy import ndimage, signal
 
 from benchmarks import field_scenes as fields
@@ -39,6 +40,14 @@ def test_a_real_frame_keeps_planted_sources_and_its_noise(data, name):
     assert found.noise < 1.5 or name == "Hubble, 47 Tuc"  # Its quietest parts are full of stars.
     assert found.faint == pytest.approx(1, abs=0.1) and found.bright == pytest.approx(1, abs=0.03)
     assert found.sharper > 1.5 and found.verdict != "bad"
+
+
+def test_a_real_star_whose_core_has_dropped_out_gets_a_peak_and_no_hole(data):
+    frame = fits.getdata(data / "observed/astro/ntt_emmi_field/galaxies.fits")[368:497, 274:403]
+    sky, star = np.median(frame), np.s_[57:72, 57:72]
+    light = restore(frame, psf_models.moffat(2.3, 3)).image[star] - sky
+    assert light.sum() > 0.7 * (frame[star] - sky).sum()
+    assert light[6:9, 6:9].sum() > light.sum() / 2
 
 
 def test_a_soft_ct_kernel_moves_towards_the_bone_kernel(data):
