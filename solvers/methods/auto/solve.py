@@ -119,6 +119,7 @@ def _solver(
 ) -> Bregman:
     assert settings.lam
     lam, first = settings.lam * problem.scale, _FIRST_PENALTY * math.sqrt(np.square(problem.frame.psf).sum())
+    # A higher penalty ends a real frame's solve sooner, but fills holes and saturated cores less well.
     fit = PixelStep(loss, lam, lam / 4)
     solver = Bregman(problem, fit, _terms(problem, settings, maps, operators, first * lam), 1.8, True)
     solver.distance.gap_allowed = _GAP

@@ -42,6 +42,7 @@ def test_a_real_frame_keeps_planted_sources_and_its_noise(data, name):
     assert found.sharper > 1.5 and found.verdict != "bad"
 
 
+@pytest.mark.filterwarnings("ignore:The following header keyword is invalid")
 def test_a_real_star_whose_core_has_dropped_out_gets_a_peak_and_no_hole(data):
     frame = fits.getdata(data / "observed/astro/ntt_emmi_field/galaxies.fits")[368:497, 274:403]
     sky, star = np.median(frame), np.s_[57:72, 57:72]
