@@ -46,9 +46,9 @@ def smoothed_where(values: Array, known: Array, sigmas: Sequence[float] | Array 
     if known.all():
         return smoothed(values, sigmas)
     share = smoothed(known.astype(values.dtype), sigmas)
-    return np.asarray(
-        np.divide(smoothed(_only(known, values), sigmas), share.clip(0.25, np.inf, share), out=share)
-    )
+    total = smoothed(_only(known, values), sigmas)
+    total /= share.clip(0.25, np.inf, out=share)
+    return total
 
 
 def _only(known: Array, values: Array) -> Array:

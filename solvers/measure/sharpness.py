@@ -27,6 +27,7 @@ from solvers.operators.periodogram import summed_power
 
 _SCALES = np.linspace(1, 0.4, 21)
 _DIRECTIONS = 6
+# With room for more windows than this side by side, they overlap by a half and not by two thirds.
 _AMPLE = 64
 # A frequency counts where its power is this many times the noise's, and more than chance gives in one look.
 _CLEAR, _CHANCE, _FEWEST = 4.0, 14.0, 30
@@ -45,9 +46,8 @@ def psf_scale(found: Patches, noise: Noise) -> float:
     patches, psf = found.sound, in_focus(found.psf)
     if not patches:
         return 1.0
-    side = min(
-        *fast_shape((max(48, 5 * max(core_widths(psf))),)), 128, *(n - 2 for n in patches[0].shape[-2:])
-    )
+    (wanted,) = fast_shape((max(48, 5 * max(core_widths(psf))),))
+    side = min(wanted, 128, *(n - 2 for n in patches[0].shape[-2:]))
     power, count = _mean_spectrum(patches, _window(side)) if side >= 16 else (psf, 0)
     if not count:
         return 1.0
@@ -118,17 +118,14 @@ def _mean_spectrum(patches: Sequence[Array], window: Array) -> tuple[Array, int]
     """The Laplacian's power wherever the window has nearly all its pixels, and the number of such places."""
     planes, side = planes_of(patches), len(window)
     total, count = np.zeros((side, side // 2 + 1)), 0
-    # Where there is room for many windows, half an overlap loses little.
     per_side = 2 if planes.size > _AMPLE * side**2 else 3
     for plane in planes:
         whole = filled(plane)
         curvature = np.diff(whole[:, 1:-1], 2, axis=0) + np.diff(whole[1:-1], 2, axis=1)
         unit = float(np.abs(curvature).max()) or 1.0
         curvature = np.asarray(curvature / unit, np.float32)
-        counts = (math.ceil(per_side * (n - side) / side) + 1 for n in curvature.shape)
-        at = np.ix_(
-            *(np.linspace(0, n - side, k).astype(int) for n, k in zip(curvature.shape, counts, strict=True))
-        )
+        lasts = (n - side for n in curvature.shape)
+        at = np.ix_(*(np.linspace(0, n, math.ceil(per_side * n / side) + 1).astype(int) for n in lasts))
         curvatures = sliding_window_view(curvature, window.shape)[at].reshape(-1, side, side)
         if whole is not plane:
             # A filled pixel is a spike of its own where the scene curves.

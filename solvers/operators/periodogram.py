@@ -32,6 +32,5 @@ def summed_power(pictures: Array) -> Array:
         transform.forward(layers, spectra, Threads())
         total = total + np.einsum("bkipl,bkipl->bipl", parts, parts).reshape(len(parts), height, -1)
     squares = total.reshape(len(parts), height, 2, -1).sum(axis=2)
-    return np.asarray(
-        squares.swapaxes(0, 1).reshape(height, -1)[plan(height, np.float32).places, : width // 2 + 1]
-    )
+    rows = plan(height, np.float32).places
+    return np.asarray(squares.swapaxes(0, 1).reshape(height, -1)[rows, : width // 2 + 1])
