@@ -157,15 +157,12 @@ def _replace(paths: Mapping[str, bytes]) -> None:
     ending = f".{uuid.uuid4().hex}{PARTIAL}"
     try:
         with ExitStack() as opened:
-            descriptors = []
-            for path, data in paths.items():
-                descriptors.append(os.open(path + ending, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666))
-                opened.callback(os.close, descriptors[-1])
-                left = memoryview(data)
-                while left:
-                    left = left[os.write(descriptors[-1], left) :]
-            for descriptor in descriptors:
-                os.fsync(descriptor)
+            files = [opened.enter_context(open(path + ending, "wb")) for path in paths]
+            for file, data in zip(files, paths.values(), strict=True):
+                file.write(data)
+                file.flush()
+            for file in files:
+                os.fsync(file.fileno())
         for path in paths:
             os.replace(path + ending, path)
     except BaseException:

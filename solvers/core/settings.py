@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from solvers.core.errors import InputError
@@ -70,6 +70,6 @@ class Settings:
         """The values that decide the pixels, apart from `sigma`, as strict JSON."""
         return {
             name: list(value) if isinstance(value, tuple) else value
-            for name, value in sorted(vars(self).items())
+            for name, value in sorted(asdict(self).items())
             if value is not None and name not in ("sigma", "threads", "diagnose")
         }

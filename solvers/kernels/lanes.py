@@ -123,8 +123,9 @@ def _only_first(_: Any, value: Any, count: Any) -> Any:
     """`only_first(value, count)`: so many lanes, and then zeros."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        zeros = ir.Constant(values[0].type, [0.0] * LANES)
-        return builder.select(_first_lanes(builder, values[1]), values[0], zeros)
+        mask, parts = _first_lanes(builder, values[1]), _parts(builder, values[0])
+        zeros = ir.Constant(parts[0].type, [0.0] * LANES)
+        return _joined(builder, [builder.select(mask, part, zeros) for part in parts])
 
     return value(value, types.intp), generate
 

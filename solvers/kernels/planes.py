@@ -1,7 +1,7 @@
 """`differences.split_step` for the whole gradient or Hessian of one plane that wraps around.
 
-Those two are most of an iteration beside its transforms. With the stencil known, a row takes one loop, in
-under two thirds of the time. The components are down and across, or twice down, mixed and twice across.
+Those two are most of an iteration beside its transforms. With the stencil known, a row takes one loop and
+not several. The components are down and across, or twice down, mixed and twice across.
 
 `Kᵀ` gathers in the rows of a scratch, which move up by one with each row of the image. The first is then
 complete. The Hessian's lag a row and a column behind, since each sum needs the next pixel's value.
@@ -13,7 +13,17 @@ from typing import Any
 
 from solvers.core.arrays import Array
 from solvers.kernels.jit import any_bool, any_int, inner, kernel
-from solvers.kernels.lanes import LANES, load, load_parts, packed, prefetch, shifted, store, unpacked
+from solvers.kernels.lanes import (
+    LANES,
+    load,
+    only_first,
+    packed,
+    prefetch,
+    shifted,
+    spread_parts,
+    store,
+    unpacked,
+)
 from solvers.kernels.shrinkage import Row, add_totals, in_registers, share_at, shrink_vector
 
 LEAST_WIDTH = 2 * LANES
@@ -66,7 +76,7 @@ def _deliver(sums: Array, lag: int, scale: float, out: Array) -> None:
 def _join(image: Array, y: int, seams: Array) -> None:
     """Keep a row's seam, in the place of the fourth before it."""
     (height, width), at = image.shape, (y & 3) * SEAM
-    start = (y + height if y < 0 else y if y < height else y % height) * width
+    start = y % height * width
     for j in range(0, LEAST_WIDTH, LANES):
         store(seams, at + j, load(image, start + width - LEAST_WIDTH + j))
         store(seams, at + LEAST_WIDTH + j, load(image, start + j))
@@ -77,7 +87,7 @@ def _span(
     arrays: Any, rows: Any, row: Row, span: Any, constants: Any, carried: Any, parts: Any, masked: bool
 ) -> Any:
     """The vectors in a `span` of columns. Unless `masked`, none is the first or the last."""
-    (image, rhs, seams, inside, sums), (factors, numbers), (before, totals) = arrays, constants, carried
+    (image, rhs, seams, sums), (factors, numbers), (before, totals) = arrays, constants, carried
     width = image.shape[1]
     coming = share_at(row, span[0], numbers, parts, masked)
     for j in range(span[0], span[1], LANES):
@@ -87,7 +97,7 @@ def _span(
         else:
             change = _differences(image, rows, j, parts)
         values, totals = shrink_vector(factors * change, share, row, j, numbers, totals, parts, masked)
-        values = factors * values * load(inside, j) if masked else factors * values
+        values = factors * only_first(values, width - j) if masked else factors * values
         _gather(values, before, sums, j, parts)
         before = values
         prefetch(image, rows[2] + width + j)
@@ -105,7 +115,6 @@ def split_step(
     state: Array,
     rhs: Array,
     factors: Array,
-    inside: Array,
     seams: Array,
     patterns: Array,
     pattern_of: Array,
@@ -117,13 +126,13 @@ def split_step(
     sums: Array,
     parts: tuple[int, ...],
 ) -> None:
-    """`image` and `rhs` are (rows, columns), and `factors` has a vector for each component.
+    """`image` and `rhs` are (rows, columns), and `factors` has one for each component.
 
-    `inside` is 1 for a row's pixels and 0 up to a whole vector. `seams` has four for each pair of bands.
+    `seams` has four for each pair of bands.
     """
     (height, width), lag = image.shape, len(parts) - 2
     values, zeros = in_registers(numbers)
-    constants = load_parts(factors, 0, LANES, parts), values
+    constants = spread_parts(factors, 0, parts), values
     nothing = 0 * constants[0]
     for band in range(2 * first + parity, min(2 * last, edges.size - 1), 2):
         work, seam = scratch[band // 2], seams[band // 2]
@@ -136,11 +145,11 @@ def split_step(
         for y in range(edges[band], edges[band + 1]):
             up, down = (y or height) - 1, y + 1 if y + 1 < height else 0
             rows = up * width, y * width, down * width, (y - 1 & 3) * SEAM, (y & 3) * SEAM, (y + 1 & 3) * SEAM
-            kind, end = pattern_of[0, y], inside.size
-            row = state[0, y], patterns[kind], weights[sources[y] if len(weights) > 1 else 0]
+            kind, end = pattern_of[0, y], weights.shape[1]
+            row = state[0, y], patterns[kind], weights[sources[y] % len(weights)]
             start = min(max(runs[kind, 0], LANES), end - LANES)
             stop = min(max(runs[kind, 1], start), end - LANES)
-            arrays, carried = (image, rhs, seam, inside, work), (nothing, zeros)
+            arrays, carried = (image, rhs, seam, work), (nothing, zeros)
             carried = _span(arrays, rows, row, (any_int(0), start), constants, carried, parts, any_bool(True))
             carried = _span(arrays, rows, row, (start, stop), constants, carried, parts, any_bool(False))
             carried = _span(arrays, rows, row, (stop, end), constants, carried, parts, any_bool(True))

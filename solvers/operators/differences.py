@@ -165,11 +165,10 @@ class Shrinkage:
         self._shape = operator.volume
         self._stencil: tuple[Any, ...] = (*operator.forward, *operator.adjoint, operator.wrap)
         if operator.is_whole and operator.wrap and len(shape) == 2 and shape[1] >= planes.LEAST_WIDTH:
-            factors = [[max(part.values())] * LANES for part in operator.components]
-            inside = np.arange(vectors * LANES) < shape[1]
+            factors = [max(part.values()) for part in operator.components]
             seams = aligned_zeros((operator.pairs, 4 * planes.SEAM), dtype)
             self._kernel, self._shape = planes.split_step, shape
-            self._stencil = np.array(factors, dtype), inside.astype(dtype), seams
+            self._stencil = np.array(factors, dtype), seams
 
     def weigh(self, weights: Array) -> None:
         """From now on, multiply each pixel's threshold by its weight, or by that of the frame's nearest."""

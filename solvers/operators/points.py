@@ -10,10 +10,9 @@ import numpy as np
 from solvers.core.arrays import Array
 from solvers.kernels import stamps
 from solvers.kernels.lanes import LANES
-from solvers.operators.blur import Blur, Convolution
+from solvers.operators.blur import Convolution
 from solvers.operators.domain import Domain
 from solvers.operators.filters import correlated
-from solvers.operators.grid import Grid
 from solvers.operators.threads import Threads
 from solvers.operators.transforms import aligned_zeros
 
@@ -40,10 +39,10 @@ class Stamped:
         corners = np.transpose(np.unravel_index(places, domain.shape)) - np.array(stamp.shape) // 2
         self._spare, self._corners = -stamp.shape[1] % LANES, np.ascontiguousarray(corners % domain.shape)
         self._stamp = aligned_zeros((len(stamp) + 1, stamp.shape[1] + self._spare), domain.dtype)
-        self._stamp[1:, : stamp.shape[1]] = 1
-        self._image, self.runs = domain.zeros(), np.array([[0, 0]])
-        self(np.ones(len(places), domain.dtype))
-        self._stamp[1:, : stamp.shape[1]] = stamp
+        covered, own = np.zeros_like(self._stamp), np.s_[1:, : stamp.shape[1]]
+        self._stamp[own], covered[own] = stamp, 1
+        self._image, ones = domain.zeros(), np.ones(len(places), domain.dtype)
+        stamps.scatter(covered, self._spare, self._corners, ones, self._image)
         pieces = np.arange(0, domain.size, _PIECE)
         is_reached = np.maximum.reduceat(self._image.ravel(), pieces) > 0
         changes = np.flatnonzero(np.diff(is_reached, prepend=False, append=False))
@@ -63,12 +62,10 @@ class Stamped:
 class Convolved:
     """Blurs the whole grid."""
 
-    def __init__(
-        self, grid: Grid, blur: Blur, places: Array, taps: Sequence[Array], threads: Threads
-    ) -> None:
+    def __init__(self, domain: Domain, places: Array, taps: Sequence[Array], threads: Threads) -> None:
         """There may be no `taps`."""
-        self._blur, self._places, self._taps, self._threads = blur, places, taps, threads
-        self._scene, self.runs = grid.zeros(), np.array([[0, grid.size]])
+        self._blur, self._places, self._taps, self._threads = domain.blur, places, taps, threads
+        self._scene, self.runs = domain.zeros(), np.array([[0, domain.size]])
 
     def __call__(self, values: Array) -> Array:
         self._scene.put(self._places, values)
@@ -87,11 +84,9 @@ def point_blur(domain: Domain, places: Array, taps: Sequence[Array], threads: Th
     `places` are flat indices on the grid.
     """
     if not (domain.boundary == "open" and isinstance(domain.blur, Convolution) and len(taps) == 2):
-        return Convolved(domain, domain.blur, places, taps, threads)
+        return Convolved(domain, places, taps, threads)
     stamp = correlated(np.pad(domain.psf, [(len(each) // 2,) * 2 for each in taps]), taps)
     fits = len(stamp) <= domain.shape[0] and stamp.shape[1] + LANES <= domain.shape[1]
     if fits and places.size * stamp.size < _STAMPS_PER_FFT * domain.size:
         return Stamped(domain, places, stamp)
-    return Convolved(
-        domain, Convolution(Grid(domain.shape, stamp, "periodic", domain.dtype)), places, (), threads
-    )
+    return Convolved(Domain(domain.shape, stamp, "periodic", domain.dtype), places, (), threads)
